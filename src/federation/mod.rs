@@ -1,0 +1,4 @@
+//! Peers, replication, repair, and handing out pairs. No I/O.
+
+mod channel;
+mod pairs;

@@ -1,0 +1,41 @@
+//! Tandem, a stateful SIP proxy and registrar whose servers back each other up.
+//!
+//! The product is the `tandem` binary. Each module uses only those declared before it.
+
+mod time;
+
+mod node;
+
+mod secret;
+
+mod text_file;
+
+mod metrics;
+
+mod journal;
+
+mod net;
+
+mod sip;
+
+mod config;
+
+mod members;
+
+mod location;
+
+mod auth;
+
+mod federation;
+
+mod store;
+
+mod transport;
+
+mod admin;
+
+mod server;
+
+mod cli;
+
+pub use cli::run;

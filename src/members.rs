@@ -1,0 +1,64 @@
+//! What the proxy knows of the federation's other members: who is up, and their route keys.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use parking_lot::RwLock;
+
+use crate::config::Domain;
+use crate::node::NodeName;
+use crate::secret::{Secret, stable_hash};
+
+/// Names the key with which one node signs routes for one domain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct KeyId(pub u32);
+
+impl KeyId {
+    pub fn new(node: NodeName, domain: &str) -> Self {
+        Self(stable_hash(&[node.as_str().as_bytes(), domain.as_bytes()]) as u32)
+    }
+}
+
+/// The key that `node` gives to a domain's other members, so that they can verify its routes.
+///
+/// It depends on who the members are, so taking one out makes its copy worthless.
+pub fn route_key(secret: &Secret, node: NodeName, domain: &Domain) -> Secret {
+    let members: BTreeSet<&str> = domain.others(node).map(NodeName::as_str).collect();
+    let parts: Vec<&str> = ["route", &domain.name].into_iter().chain(members).collect();
+    secret.derive(&parts)
+}
+
+/// Written by the federation, read by every worker.
+#[derive(Default)]
+pub struct Members {
+    up: RwLock<BTreeSet<NodeName>>,
+    keys: RwLock<BTreeMap<KeyId, (NodeName, Secret)>>,
+}
+
+impl Members {
+    /// Whether calls can be passed to `peer` now.
+    pub fn is_up(&self, peer: NodeName) -> bool {
+        self.up.read().contains(&peer)
+    }
+
+    pub fn set_up(&self, peer: NodeName, up: bool) {
+        let mut peers = self.up.write();
+        if up {
+            peers.insert(peer)
+        } else {
+            peers.remove(&peer)
+        };
+    }
+
+    pub fn learn_key(&self, peer: NodeName, domain: &str, key: Secret) {
+        self.keys.write().insert(KeyId::new(peer, domain), (peer, key));
+    }
+
+    pub fn forget_key(&self, peer: NodeName, domain: &str) {
+        self.keys.write().remove(&KeyId::new(peer, domain));
+    }
+
+    /// A peer's key, and whose it is.
+    pub fn key(&self, id: KeyId) -> Option<(NodeName, Secret)> {
+        self.keys.read().get(&id).cloned()
+    }
+}

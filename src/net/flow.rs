@@ -1,0 +1,115 @@
+//! Transports, and the flows over them.
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::str::FromStr;
+
+use crate::node::NodeName;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Transport {
+    Udp,
+    Tcp,
+    Tls,
+    Ws,
+    Wss,
+    /// The connection that carries calls to another member of the federation.
+    Peer(NodeName),
+}
+
+impl Transport {
+    /// Those that a listener can have. The order is part of the signed-route format.
+    pub const PUBLIC: [Self; 5] = [Self::Udp, Self::Tcp, Self::Tls, Self::Ws, Self::Wss];
+
+    /// Reads the name in a Via, a `transport=` parameter or the configuration.
+    pub fn parse(name: &[u8]) -> Option<Self> {
+        Self::PUBLIC.into_iter().find(|known| name.eq_ignore_ascii_case(known.name().as_bytes()))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+            Self::Tls => "tls",
+            Self::Ws => "ws",
+            Self::Wss => "wss",
+            Self::Peer(_) => "peer",
+        }
+    }
+
+    pub fn is_reliable(self) -> bool {
+        self != Self::Udp
+    }
+
+    pub fn is_secure(self) -> bool {
+        matches!(self, Self::Tls | Self::Wss | Self::Peer(_))
+    }
+
+    pub fn is_websocket(self) -> bool {
+        matches!(self, Self::Ws | Self::Wss)
+    }
+
+    pub fn default_port(self) -> u16 {
+        match self {
+            Self::Udp | Self::Tcp => 5060,
+            Self::Tls | Self::Peer(_) => 5061,
+            Self::Ws => 80,
+            Self::Wss => 443,
+        }
+    }
+}
+
+/// A path to one remote socket (RFC 5626 section 3.3).
+///
+/// `local` is a listener's port at a concrete address, even for a connection that we opened from
+/// some other port. IPv4 addresses are never in their IPv6-mapped form.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Flow {
+    pub transport: Transport,
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
+}
+
+impl Flow {
+    /// The flow to a federation member, which its name alone identifies.
+    pub fn to_peer(peer: NodeName) -> Self {
+        let nowhere = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
+        Self { transport: Transport::Peer(peer), local: nowhere, remote: nowhere }
+    }
+
+    pub fn peer(&self) -> Option<NodeName> {
+        match self.transport {
+            Transport::Peer(peer) => Some(peer),
+            _ => None,
+        }
+    }
+}
+
+/// `udp 192.0.2.1:5060 198.51.100.7:4711`, local then remote: the stored and replicated form.
+impl fmt::Display for Flow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.peer() {
+            Some(peer) => write!(f, "peer {peer}"),
+            None => write!(f, "{} {} {}", self.transport.name(), self.local, self.remote),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+#[error("a flow is a transport, a local address and a remote address")]
+pub struct BadFlow;
+
+/// Reads only flows over public transports: no text can pose as a peer.
+impl FromStr for Flow {
+    type Err = BadFlow;
+
+    fn from_str(text: &str) -> Result<Self, BadFlow> {
+        let (transport, addresses) = text.split_once(' ').ok_or(BadFlow)?;
+        let (local, remote) = addresses.split_once(' ').ok_or(BadFlow)?;
+        Ok(Self {
+            transport: Transport::parse(transport.as_bytes()).ok_or(BadFlow)?,
+            local: local.parse().map_err(|_| BadFlow)?,
+            remote: remote.parse().map_err(|_| BadFlow)?,
+        })
+    }
+}

@@ -1,0 +1,12 @@
+//! The vocabulary that the protocol core and the I/O around it share.
+
+mod flow;
+mod io;
+mod scope;
+
+pub use flow::{Flow, Transport};
+pub use io::{
+    Destination, Dial, Handler, Input, Lookup, MediaCommand, MediaRequest, Output, Stream, Ticket,
+    Transmit,
+};
+pub use scope::Scope;

@@ -1,0 +1,1 @@
+//! The federation listener and the connections to peers.

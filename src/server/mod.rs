@@ -1,0 +1,3 @@
+//! Wires the parts together: start, reload and stop.
+
+mod federation;

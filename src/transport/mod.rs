@@ -1,0 +1,1 @@
+//! UDP, TCP, TLS, WebSocket, and locating servers in DNS.
