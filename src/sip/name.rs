@@ -1,0 +1,88 @@
+//! The header names that the server looks up by kind.
+
+macro_rules! names {
+    ($($variant:ident $text:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Name {
+            $($variant,)*
+            Other,
+        }
+
+        impl Name {
+            /// Accepts any case, and the compact forms.
+            pub fn parse(text: &[u8]) -> Self {
+                let text = long_form(text);
+                $(if text.len() == $text.len() && text.eq_ignore_ascii_case($text.as_bytes()) {
+                    return Self::$variant;
+                })*
+                Self::Other
+            }
+
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                    Self::Other => "",
+                }
+            }
+        }
+    };
+}
+
+names! {
+    Via "Via",
+    From "From",
+    To "To",
+    CallId "Call-ID",
+    CSeq "CSeq",
+    Contact "Contact",
+    ContentLength "Content-Length",
+    ContentType "Content-Type",
+    MaxForwards "Max-Forwards",
+    MaxBreadth "Max-Breadth",
+    Route "Route",
+    RecordRoute "Record-Route",
+    Path "Path",
+    Expires "Expires",
+    Require "Require",
+    ProxyRequire "Proxy-Require",
+    Supported "Supported",
+    Authorization "Authorization",
+    ProxyAuthorization "Proxy-Authorization",
+    WwwAuthenticate "WWW-Authenticate",
+    ProxyAuthenticate "Proxy-Authenticate",
+    UserAgent "User-Agent",
+    Timestamp "Timestamp",
+    RetryAfter "Retry-After",
+    Privacy "Privacy",
+    PAssertedIdentity "P-Asserted-Identity",
+    PPreferredIdentity "P-Preferred-Identity",
+}
+
+/// Expands a compact name (section 7.3.3, and the later ones in IANA's registry).
+pub(super) fn long_form(name: &[u8]) -> &[u8] {
+    let [letter] = name else {
+        return name;
+    };
+    match letter.to_ascii_lowercase() {
+        b'a' => b"Accept-Contact",
+        b'b' => b"Referred-By",
+        b'c' => b"Content-Type",
+        b'd' => b"Request-Disposition",
+        b'e' => b"Content-Encoding",
+        b'f' => b"From",
+        b'i' => b"Call-ID",
+        b'j' => b"Reject-Contact",
+        b'k' => b"Supported",
+        b'l' => b"Content-Length",
+        b'm' => b"Contact",
+        b'o' => b"Event",
+        b'r' => b"Refer-To",
+        b's' => b"Subject",
+        b't' => b"To",
+        b'u' => b"Allow-Events",
+        b'v' => b"Via",
+        b'x' => b"Session-Expires",
+        b'y' => b"Identity",
+        _ => name,
+    }
+}

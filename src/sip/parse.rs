@@ -1,0 +1,141 @@
+//! Indexes a received message (RFC 3261 section 7).
+
+use super::message::{Line, Start};
+use super::text::{self, TOKEN};
+use super::{Fault, Message, Method, Name, Status};
+
+/// Room for what a proxy adds, so that edits seldom move the buffer.
+const HEADROOM: usize = 384;
+
+const BAD_LINE_END: Fault = Fault::bad("Lines Must End In CRLF");
+
+impl Message {
+    /// Indexes one message. Bytes past its Content-Length are dropped (section 18.3).
+    ///
+    /// A message that is broken but recognisable is returned with a [`Message::fault`], so that
+    /// it can be answered. `None` means that the bytes are not SIP at all.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let bytes = &bytes[bytes.iter().position(|byte| !matches!(byte, b'\r' | b'\n'))?..];
+        u32::try_from(bytes.len()).ok()?;
+        let mut breaks = memchr::memchr_iter(b'\n', bytes);
+        let first = breaks.next()?;
+        let (start, fault) =
+            parse_start(bytes[..first].strip_suffix(b"\r").unwrap_or(&bytes[..first]))?;
+        let mut message = Self {
+            bytes: Vec::new(),
+            start,
+            lines: Vec::with_capacity(20),
+            head_end: bytes.len() as u32,
+            body: bytes.len() as u32,
+            fault,
+        };
+        message.index_lines(bytes, first + 1, breaks);
+        let end = message.measure_body(bytes);
+        message.bytes.reserve_exact(end + HEADROOM);
+        message.bytes.extend_from_slice(&bytes[..end]);
+        Some(message)
+    }
+
+    fn note(&mut self, fault: Fault) {
+        self.fault.get_or_insert(fault);
+    }
+
+    fn index_lines(&mut self, bytes: &[u8], mut start: usize, breaks: impl Iterator<Item = usize>) {
+        // A stray CR or LF could end a line for the next hop that does not end one for us.
+        let mut proper = bytes[..start].ends_with(b"\r\n");
+        let mut count = 1;
+        for end in breaks.map(|at| at + 1) {
+            let line = &bytes[start..end];
+            proper &= line.ends_with(b"\r\n");
+            count += 1;
+            if matches!(line, b"\r\n" | b"\n") {
+                (self.head_end, self.body) = (start as u32, end as u32);
+                if !proper || memchr::memchr_iter(b'\r', &bytes[..end]).count() != count {
+                    self.note(BAD_LINE_END);
+                }
+                return;
+            }
+            self.index_line(bytes, start, end);
+            start = end;
+        }
+        self.note(Fault::bad("Missing Empty Line After Headers"));
+    }
+
+    fn index_line(&mut self, bytes: &[u8], start: usize, end: usize) {
+        let line = &bytes[start..end];
+        let bounds = |rest: &[u8]| {
+            let from = end - text::trim_start(rest).len();
+            let length = text::trim(rest).len();
+            // An empty value lies before the line break, not after it.
+            let from = if length == 0 { end - rest.len() } else { from };
+            (from as u32, (from + length) as u32)
+        };
+        if matches!(line[0], b' ' | b'\t') {
+            let Some(last) = self.lines.last_mut().filter(|last| last.end as usize == start) else {
+                return self.note(Fault::bad("Malformed Header Line"));
+            };
+            let (from, to) = bounds(line);
+            if from < to {
+                if last.value_start == last.value_end {
+                    last.value_start = from;
+                }
+                last.value_end = to;
+            }
+            last.end = end as u32;
+            return;
+        }
+        let (name, rest) = TOKEN.split(line);
+        match text::trim_start(rest).strip_prefix(b":") {
+            Some(rest) if !name.is_empty() => {
+                let (value_start, value_end) = bounds(rest);
+                let (name, start, end) = (Name::parse(name), start as u32, end as u32);
+                self.lines.push(Line { name, start, value_start, value_end, end });
+            }
+            _ => self.note(Fault::bad("Malformed Header Line")),
+        }
+    }
+
+    /// Returns where the message ends.
+    fn measure_body(&mut self, bytes: &[u8]) -> usize {
+        let mut lengths = self.lines.iter().filter(|line| line.name == Name::ContentLength);
+        let Some(line) = lengths.next() else {
+            return bytes.len();
+        };
+        let available = (bytes.len() - self.body as usize) as u64;
+        let fault = match text::number(&bytes[line.value_start as usize..line.value_end as usize]) {
+            _ if lengths.next().is_some() => "More Than One Content-Length",
+            None => "Malformed Content-Length",
+            Some(length) if length > available => "Body Shorter Than Content-Length",
+            Some(length) => return self.body as usize + length as usize,
+        };
+        self.note(Fault::bad(fault));
+        bytes.len()
+    }
+}
+
+fn parse_start(line: &[u8]) -> Option<(Start, Option<Fault>)> {
+    let (first, rest) = text::split_once(line, b' ')?;
+    if first.len() > 4 && first[..4].eq_ignore_ascii_case(b"SIP/") {
+        let code = text::split_once(rest, b' ').map_or(rest, |(code, _)| code);
+        let status = text::number(code).filter(|n| code.len() == 3 && (100..700).contains(n))?;
+        return Some((Start::Response(Status(status as u16)), check_version(first)));
+    }
+    if !text::is_token(first) {
+        return None;
+    }
+    let (uri, version) = text::split_once(rest, b' ').unwrap_or((rest, b""));
+    let from = first.len() as u32 + 1;
+    let start = Start::Request { method: Method::parse(first), uri: from..from + uri.len() as u32 };
+    Some((start, check_version(version)))
+}
+
+fn check_version(version: &[u8]) -> Option<Fault> {
+    if version.eq_ignore_ascii_case(b"SIP/2.0") {
+        return None;
+    }
+    let numbered = version.strip_prefix(b"SIP/").and_then(|rest| text::split_once(rest, b'.'));
+    match numbered.and_then(|(major, minor)| text::number(major).and(text::number(minor))) {
+        Some(_) => Some(Fault::new(505, "Version Not Supported")),
+        None => Some(Fault::bad("Malformed Request Line")),
+    }
+}

@@ -1,0 +1,198 @@
+//! SIP, SIPS and `tel:` URIs (RFC 3261 section 19.1, RFC 3966). Other schemes stay opaque.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use super::Params;
+use super::text::{self, Class};
+
+/// Phones leave `#` unescaped in what is dialled, so it is let through.
+static USERINFO: Class = Class::alphanumeric_and(b"-_.!~*'()&=+$,;?/%#:");
+static PARAMS: Class = Class::alphanumeric_and(b"-_.!~*'()[]/:&+$%;=#");
+static HEADERS: Class = Class::alphanumeric_and(b"-_.!~*'()[]/?:+$%&=@;,");
+static OPAQUE: Class = Class::alphanumeric_and(b"-_.!~*'()[];/?:@&=+$,%#");
+static HOSTNAME: Class = Class::alphanumeric_and(b"-._");
+static SCHEME: Class = Class::alphanumeric_and(b"+-.");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scheme {
+    Sip,
+    Sips,
+    Tel,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Host<'a> {
+    Name(&'a str),
+    Ip(IpAddr),
+}
+
+/// A view of a URI. Its parts keep their escapes.
+#[derive(Clone, Copy, Debug)]
+pub struct Uri<'a> {
+    pub raw: &'a [u8],
+    pub scheme: Scheme,
+    /// For `tel:`, the number.
+    pub user: Option<&'a [u8]>,
+    pub password: Option<&'a [u8]>,
+    /// An empty name unless the scheme is SIP or SIPS.
+    pub host: Host<'a>,
+    pub port: Option<u16>,
+    pub params: Params<'a>,
+    /// From the `?` on.
+    pub headers: &'a [u8],
+}
+
+impl<'a> Uri<'a> {
+    pub fn parse(raw: &'a [u8]) -> Option<Self> {
+        let (name, rest) = SCHEME.split(raw);
+        let rest = rest.strip_prefix(b":")?;
+        if !name.first()?.is_ascii_alphabetic() || rest.is_empty() || !escapes_are_whole(rest) {
+            return None;
+        }
+        let scheme = match name {
+            _ if name.eq_ignore_ascii_case(b"sip") => Scheme::Sip,
+            _ if name.eq_ignore_ascii_case(b"sips") => Scheme::Sips,
+            _ if name.eq_ignore_ascii_case(b"tel") => Scheme::Tel,
+            _ => Scheme::Other,
+        };
+        let end = &raw[raw.len()..];
+        let uri = Self {
+            raw,
+            scheme,
+            user: None,
+            password: None,
+            host: Host::Name(""),
+            port: None,
+            params: Params::unchecked(end),
+            headers: end,
+        };
+        match scheme {
+            Scheme::Sip | Scheme::Sips => uri.with_sip_parts(rest),
+            Scheme::Tel => uri.with_tel_parts(rest),
+            Scheme::Other => OPAQUE.holds(rest).then_some(uri),
+        }
+    }
+
+    fn with_sip_parts(mut self, mut rest: &'a [u8]) -> Option<Self> {
+        // The user part may hold `?` and `;`, so only an `@` shows where it ends.
+        if let (userinfo, [b'@', after @ ..]) = USERINFO.split(rest) {
+            (self.user, self.password) = match text::split_once(userinfo, b':') {
+                Some((user, password)) => (Some(user), Some(password)),
+                None => (Some(userinfo), None),
+            };
+            self.user.filter(|user| !user.is_empty())?;
+            rest = after;
+        }
+        (self.host, rest) = Host::parse_prefix(rest)?;
+        if let Some(after) = rest.strip_prefix(b":") {
+            let (port, after) = parse_port(after)?;
+            (self.port, rest) = (Some(port), after);
+        }
+        let (params, headers) = PARAMS.split(rest);
+        (self.params, self.headers) = (Params::unchecked(params), headers);
+        let params_ok = params.is_empty() || params[0] == b';';
+        let headers_ok = headers.is_empty() || headers[0] == b'?' && HEADERS.holds(headers);
+        (params_ok && headers_ok).then_some(self)
+    }
+
+    fn with_tel_parts(mut self, rest: &'a [u8]) -> Option<Self> {
+        let (number, params) = rest.split_at(memchr::memchr(b';', rest).unwrap_or(rest.len()));
+        (self.user, self.params) = (Some(number), Params::unchecked(params));
+        let dialable = |byte: &u8| byte.is_ascii_hexdigit() || b"+-.()*#%".contains(byte);
+        (!number.is_empty() && number.iter().all(dialable) && OPAQUE.holds(params)).then_some(self)
+    }
+
+    pub fn is_sip(&self) -> bool {
+        matches!(self.scheme, Scheme::Sip | Scheme::Sips)
+    }
+
+    /// The host to send to: `maddr` if there is one (RFC 3263 section 4).
+    pub fn target(&self) -> Host<'a> {
+        self.params.get("maddr").and_then(Host::parse).unwrap_or(self.host)
+    }
+}
+
+impl<'a> Host<'a> {
+    pub fn parse(text: &'a [u8]) -> Option<Self> {
+        Self::parse_prefix(text).filter(|(_, rest)| rest.is_empty()).map(|(host, _)| host)
+    }
+
+    pub(super) fn parse_prefix(text: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        if let Some(inner) = text.strip_prefix(b"[") {
+            let (address, rest) = text::split_once(inner, b']')?;
+            let address = std::str::from_utf8(address).ok()?;
+            // RFC 5118 section 4.10: the RFC 3261 grammar allows an extra colon before IPv4.
+            let address = address
+                .parse::<Ipv6Addr>()
+                .or_else(|_| address.replacen(":::", "::", 1).parse())
+                .ok()?;
+            return Some((Self::Ip(address.to_canonical()), rest));
+        }
+        let (name, rest) = HOSTNAME.split(text);
+        if let Some(address) = parse_ipv4(name) {
+            return Some((Self::Ip(address.into()), rest));
+        }
+        name.first().filter(|first| !b"-.".contains(first))?;
+        Some((Self::Name(std::str::from_utf8(name).ok()?), rest))
+    }
+
+    pub fn ip(&self) -> Option<IpAddr> {
+        match self {
+            Self::Ip(address) => Some(*address),
+            Self::Name(_) => None,
+        }
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Ip(IpAddr::V4(address)) => {
+                for (at, octet) in address.octets().into_iter().enumerate() {
+                    out.extend((at > 0).then_some(b'.'));
+                    text::push_number(out, octet);
+                }
+            }
+            Self::Name(name) => out.extend_from_slice(name.as_bytes()),
+            Self::Ip(_) => out.extend_from_slice(self.to_string().as_bytes()),
+        }
+    }
+}
+
+impl PartialEq for Host<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Name(one), Self::Name(other)) => one.eq_ignore_ascii_case(other),
+            (Self::Ip(one), Self::Ip(other)) => one == other,
+            _ => false,
+        }
+    }
+}
+
+impl fmt::Display for Host<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Name(name) => f.write_str(name),
+            Self::Ip(IpAddr::V4(address)) => address.fmt(f),
+            Self::Ip(IpAddr::V6(address)) => write!(f, "[{address}]"),
+        }
+    }
+}
+
+/// Unlike the standard library's, SIP's grammar allows leading zeros.
+fn parse_ipv4(text: &[u8]) -> Option<Ipv4Addr> {
+    let mut parts = text.split(|&byte| byte == b'.');
+    let mut octet =
+        || u8::try_from(text::number(parts.next().filter(|part| part.len() < 4)?)?).ok();
+    let address = Ipv4Addr::new(octet()?, octet()?, octet()?, octet()?);
+    parts.next().is_none().then_some(address)
+}
+
+pub(super) fn parse_port(text: &[u8]) -> Option<(u16, &[u8])> {
+    let digits = text.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    Some((u16::try_from(text::number(&text[..digits])?).ok()?, &text[digits..]))
+}
+
+fn escapes_are_whole(text: &[u8]) -> bool {
+    memchr::memchr_iter(b'%', text).all(|at| text::escaped_byte(&text[at..]).is_some())
+}
