@@ -1,0 +1,37 @@
+//! Versions: a hybrid logical clock, then the node's name. The higher one wins everywhere.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::node::NodeName;
+use crate::time::UnixTime;
+
+const COUNTER_BITS: u32 = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Version {
+    /// Unix milliseconds, shifted left by 16 bits, plus a counter.
+    pub clock: u64,
+    pub node: NodeName,
+}
+
+impl Version {
+    /// Roughly when the change was made.
+    pub fn time(self) -> UnixTime {
+        UnixTime(self.clock >> COUNTER_BITS)
+    }
+}
+
+/// Never goes back, and stays ahead of every version that it has seen.
+#[derive(Default)]
+pub(super) struct Clock(AtomicU64);
+
+impl Clock {
+    pub fn tick(&self, now: UnixTime) -> u64 {
+        self.observe(now.0 << COUNTER_BITS);
+        self.0.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    pub fn observe(&self, clock: u64) {
+        self.0.fetch_max(clock, Ordering::Relaxed);
+    }
+}
