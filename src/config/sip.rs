@@ -18,6 +18,8 @@ pub struct SipSettings {
     pub record_route: RecordRoute,
     /// Timer C: how long a branch may ring.
     pub ring_timeout: u32,
+    /// How long a contact may ring while one with a lower q waits.
+    pub serial_timeout: u32,
     /// How long a silent address is waited for when there is another.
     pub failover_ms: u32,
     /// How long an address that failed is tried last.
@@ -32,6 +34,7 @@ impl Default for SipSettings {
             advertise: None,
             record_route: RecordRoute::Address,
             ring_timeout: 181,
+            serial_timeout: 30,
             failover_ms: 2000,
             remember_dead: 30,
         }

@@ -78,8 +78,9 @@ pub struct Transmit {
 pub struct Dial {
     /// A connection to it that is already open is reused.
     pub address: SocketAddr,
-    /// Whom a TLS peer must prove to be; without a name, its address. A connection that was not
-    /// verified for this name is never used, not even the flow's own.
+    /// Whom a TLS peer must prove to be. A connection that was not verified for this name is
+    /// never used, not even the flow's own. Without a name the flow's own connection will do,
+    /// and a new one must prove its address.
     pub name: Option<Arc<str>>,
 }
 
@@ -92,6 +93,9 @@ pub struct Lookup {
     pub transport: Option<Transport>,
     /// Only TLS will do.
     pub secure: bool,
+    /// Decides the draw among SRV records of one priority, so that every request of a call,
+    /// and each retransmission, goes to the same server.
+    pub affinity: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
