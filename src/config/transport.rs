@@ -13,6 +13,8 @@ pub struct TlsSettings {
     /// Authorities to trust in place of the system's.
     pub ca: Option<PathBuf>,
     pub client_certificates: ClientCertificates,
+    /// Lets a server that we dial prove its name with a wildcard, which RFC 5922 forbids.
+    pub wildcards: bool,
 }
 
 #[derive(Clone, Debug, Deserialize)]

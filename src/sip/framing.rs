@@ -32,6 +32,10 @@ impl Framer {
             self.lone_crlf = !self.lone_crlf;
             return Frame::Blank { length: 2, ping: !self.lone_crlf };
         }
+        // Not SIP, but some phones end a body, or keep a connection alive, with a bare LF.
+        if unread.starts_with(b"\n") {
+            return Frame::Blank { length: 1, ping: false };
+        }
         let length = match self.length {
             Some(length) => length,
             None => match self.measure(unread, limit) {
@@ -47,7 +51,8 @@ impl Framer {
     }
 
     fn measure(&mut self, unread: &[u8], limit: usize) -> Result<usize, Frame> {
-        let from = self.scanned.saturating_sub(3);
+        // A reload can lower the limit in the middle of a message.
+        let from = self.scanned.min(limit).saturating_sub(3);
         let window = &unread[from..unread.len().min(limit)];
         let Some(at) = memchr::memmem::find(window, b"\r\n\r\n") else {
             self.scanned = from + window.len();

@@ -1,0 +1,175 @@
+//! The connections that one worker reads, and whose turn it is.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+use std::net::TcpStream;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use prometheus::IntGauge;
+
+use super::admission::Permit;
+use super::connection::{Connection, Next};
+use super::link::{Link, LinkId};
+use crate::time::Instant;
+use crate::transport::dispatch::Dispatcher;
+use crate::transport::shared::Rules;
+use crate::transport::sys::Readiness;
+
+const BUFFER_BYTES: usize = 16_384;
+/// So many are served, and so many timed out, before datagrams and timers get their turn.
+const EACH_TURN: usize = 64;
+
+struct Entry {
+    connection: Connection,
+    /// Its key in `alarms`. Traffic only ever moves this earlier; it is put off when it rings.
+    alarm: Option<Instant>,
+    is_ready: bool,
+}
+
+pub struct Connections {
+    entries: HashMap<LinkId, Box<Entry>>,
+    ready: VecDeque<LinkId>,
+    alarms: BTreeSet<(Instant, LinkId)>,
+    /// All connections read into this.
+    buffer: Vec<u8>,
+}
+
+impl Connections {
+    pub fn new() -> Self {
+        Self {
+            entries: HashMap::default(),
+            ready: VecDeque::new(),
+            alarms: BTreeSet::new(),
+            buffer: vec![0; BUFFER_BYTES],
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn next_due(&self) -> Option<Instant> {
+        if self.ready.is_empty() {
+            self.alarms.first().map(|&(due, _)| due)
+        } else {
+            Some(Instant::default())
+        }
+    }
+
+    /// `watch` adds the connection's socket, if it has one, to the worker's epoll set.
+    pub fn adopt(
+        &mut self,
+        link: Arc<Link>,
+        permit: Option<Permit>,
+        watch: impl FnOnce(&TcpStream) -> io::Result<()>,
+        core: &mut Dispatcher,
+    ) {
+        let id = link.id;
+        gauge(&link, core).inc();
+        let watched = link.with_socket(|socket| watch(&socket.stream));
+        let connection = Connection::new(link, permit, core.now.instant, &core.shared.rules.load());
+        self.entries.insert(id, Box::new(Entry { connection, alarm: None, is_ready: false }));
+        match watched {
+            Ok(()) => self.wake(id, None),
+            Err(error) => self.end(id, Some(&error), core),
+        }
+    }
+
+    /// Gives the connection a turn, with what epoll said of it.
+    pub fn wake(&mut self, id: LinkId, readiness: Option<Readiness>) {
+        let Some(entry) = self.entries.get_mut(&id) else { return };
+        if let Some(readiness) = readiness {
+            entry.connection.link.note(readiness);
+        }
+        if !std::mem::replace(&mut entry.is_ready, true) {
+            self.ready.push_back(id);
+        }
+    }
+
+    pub fn close(&mut self, id: LinkId, core: &mut Dispatcher) {
+        if let Some(entry) = self.entries.get_mut(&id) {
+            entry.connection.close("local", core);
+            self.wake(id, None);
+        }
+    }
+
+    pub fn close_all(&mut self, core: &mut Dispatcher) {
+        for (&id, entry) in &mut self.entries {
+            entry.connection.close_for_stop(core.now.instant);
+            if !std::mem::replace(&mut entry.is_ready, true) {
+                self.ready.push_back(id);
+            }
+        }
+    }
+
+    /// Drops whatever is left when the worker ends.
+    pub fn abandon(self, core: &mut Dispatcher) {
+        for entry in self.entries.into_values() {
+            let link = &entry.connection.link;
+            core.shared.links.remove(link);
+            link.end(false);
+        }
+    }
+
+    pub fn serve(&mut self, core: &mut Dispatcher) {
+        let now = core.now.instant;
+        if self.next_due().is_none_or(|due| due > now) {
+            return;
+        }
+        let rules = core.shared.rules.load_full();
+        for _ in 0..self.ready.len().min(EACH_TURN) {
+            let Some(id) = self.ready.pop_front() else { break };
+            let Some(entry) = self.entries.get_mut(&id) else { continue };
+            entry.is_ready = false;
+            let serve = || entry.connection.serve(core, &rules, &mut self.buffer);
+            let next = catch_unwind(AssertUnwindSafe(serve)).unwrap_or_else(|_| {
+                tracing::error!("a fault in the server ended one connection");
+                core.shared.metrics.panics.inc();
+                Err(io::ErrorKind::Other.into())
+            });
+            self.settle(id, next, &rules, core);
+        }
+        for _ in 0..EACH_TURN {
+            let Some(&(_, id)) = self.alarms.first().filter(|&&(due, _)| due <= now) else { break };
+            self.alarms.pop_first();
+            let Some(entry) = self.entries.get_mut(&id) else { continue };
+            entry.alarm = None;
+            let is_due = entry.connection.due(&rules).is_some_and(|due| due <= now);
+            let next = if is_due { entry.connection.expire(core) } else { Next::Wait };
+            self.settle(id, Ok(next), &rules, core);
+        }
+    }
+
+    fn settle(&mut self, id: LinkId, next: io::Result<Next>, rules: &Rules, core: &mut Dispatcher) {
+        match next {
+            Ok(Next::Wait) => {}
+            Ok(Next::Again) => self.wake(id, None),
+            Ok(Next::End) => return self.end(id, None, core),
+            Err(error) => return self.end(id, Some(&error), core),
+        }
+        let Some(entry) = self.entries.get_mut(&id) else { return };
+        let due = entry.connection.due(rules);
+        if let Some(due) = due.filter(|&due| entry.alarm.is_none_or(|alarm| due < alarm)) {
+            if let Some(later) = entry.alarm.replace(due) {
+                self.alarms.remove(&(later, id));
+            }
+            self.alarms.insert((due, id));
+        }
+    }
+
+    fn end(&mut self, id: LinkId, error: Option<&io::Error>, core: &mut Dispatcher) {
+        let Some(entry) = self.entries.remove(&id) else { return };
+        if let Some(alarm) = entry.alarm {
+            self.alarms.remove(&(alarm, id));
+        }
+        let open = gauge(&entry.connection.link, core);
+        entry.connection.end(error, core);
+        open.dec();
+    }
+}
+
+fn gauge(link: &Link, core: &Dispatcher) -> IntGauge {
+    core.shared.metrics.connections.with_label_values(&[link.flow.transport.name()])
+}
