@@ -86,7 +86,7 @@ impl Default for Changes {
 impl Changes {
     pub const MOST: usize = 8192;
 
-    pub fn add(&mut self, user: &Aor) {
+    fn add(&mut self, user: &Aor) {
         if let Self::These(users) = self
             && users.insert(user.clone())
             && users.len() > Self::MOST

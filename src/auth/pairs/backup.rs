@@ -145,7 +145,7 @@ impl Set {
         let own =
             |binding: &Binding| attempt.shares_socket(binding) && binding.details().path.is_empty();
         let admitted = attempt.request.list(Name::Via).nth(1).is_none()
-            && self.users.read(user, |_| ()).is_some()
+            && self.holds(user)
             && attempt.location.lookup(user, attempt.now.unix).iter().any(own);
         if admitted { Check::Right } else { Check::NoPair }
     }

@@ -181,7 +181,7 @@ impl Holdings {
         let mut domains = HashMap::default();
         for domain in settings.domains.iter().filter(|domain| !domain.is_primary(node)) {
             let mut sets = old.get(&domain.name).cloned().unwrap_or_default();
-            let foreign = |set: &mut Arc<Set>| !domain.is_primary(set.primary);
+            let foreign = |set: &mut Arc<Set>| !domain.primary.contains(&set.primary);
             sets.current.take_if(foreign);
             sets.next.take_if(foreign);
             sets.previous.take_if(|(set, _)| foreign(set));

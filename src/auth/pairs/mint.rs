@@ -4,6 +4,7 @@
 //! of both nodes, the backup's key and the period. So a restart or a wiped database changes
 //! nothing, and no accident can give two nodes one prefix. No input comes from a peer.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -39,8 +40,8 @@ pub struct Mint {
 /// Makes the pairs of one set.
 pub struct Issuer {
     pub terms: Terms,
-    /// When the next set is due.
-    pub renewal: UnixTime,
+    /// While this is the set to hand out.
+    pub period: Range<UnixTime>,
     pub expires: UnixTime,
     domain: String,
     stamp_key: Secret,
@@ -100,7 +101,7 @@ impl Mint {
             ha2: uris
                 .map(|uri| Response::ha2(terms.algorithm, b"REGISTER", uri.as_bytes()))
                 .collect(),
-            renewal: UnixTime(start.wrapping_add(PERIOD)),
+            period: UnixTime(now.0.saturating_sub(age))..UnixTime(start.wrapping_add(PERIOD)),
             expires: UnixTime(start.wrapping_add(VALIDITY)),
             domain: domain.name.clone(),
             stamp_key: seed.derive(&["stamp"]),
@@ -134,10 +135,6 @@ fn pool_terms(settings: &Settings, domain: &Domain) -> PoolTerms {
 }
 
 impl Issuer {
-    pub fn time_left(&self, now: UnixTime) -> Duration {
-        self.expires - now
-    }
-
     /// The XOR of the stamps in one bucket, and how many there are.
     pub fn digest(&self, bucket: usize) -> (u64, usize) {
         let (mut digest, mut count) = (0, 0);

@@ -94,6 +94,10 @@ impl Set {
         self.tally.lock().digests.clone()
     }
 
+    pub fn holds(&self, user: &Aor) -> bool {
+        self.stamp(user).is_some()
+    }
+
     pub fn count(&self) -> usize {
         self.tally.lock().by_unused.iter().sum()
     }
