@@ -1,6 +1,94 @@
 //! The commands and their output.
 
+mod client;
+mod contact;
+mod control;
+mod demo;
+mod import;
+mod logging;
+mod output;
+mod password;
+mod serve;
+mod user;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::config::Settings;
+
+/// A stateful SIP proxy and registrar whose servers back each other up
+#[derive(Parser)]
+#[command(name = "tandem", version)]
+struct Arguments {
+    /// The configuration [default: $TANDEM_CONFIG, or tandem.toml if there is one]
+    #[arg(short, long, global = true, value_name = "FILE", display_order = 100)]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the server
+    Serve {
+        /// Run on loopback with two throwaway accounts, and print what to type into a phone
+        #[arg(long)]
+        demo: bool,
+    },
+    /// Check the configuration and the routing script
+    Check,
+    /// Manage users, with the server running or stopped
+    #[command(subcommand)]
+    User(user::Command),
+    /// List or remove the running server's registered contacts
+    #[command(subcommand)]
+    Contact(contact::Command),
+    /// List or lift the running server's bans
+    #[command(subcommand)]
+    Ban(control::BanCommand),
+    /// Have the running server read its configuration and script again
+    Reload,
+    /// Have the running server turn new work away, finish what is open and stop
+    Drain {
+        /// Return at once, not when it has stopped
+        #[arg(long)]
+        no_wait: bool,
+    },
+}
+
 /// Runs the command that the process's arguments name.
-pub fn run() -> std::process::ExitCode {
-    std::process::ExitCode::FAILURE
+pub fn run() -> ExitCode {
+    match Arguments::parse().run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
+        Err(error) if error.is::<serve::Logged>() => ExitCode::FAILURE,
+        Err(error) => {
+            output::note(format!("tandem: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+impl Arguments {
+    fn run(self) -> Result<()> {
+        let named = || std::env::var_os("TANDEM_CONFIG").filter(|path| !path.is_empty());
+        let file = self.config.or_else(|| named().map(PathBuf::from));
+        let settings = || Settings::load(file.as_deref());
+        match self.command {
+            Command::Serve { demo } => serve::serve(file, demo),
+            Command::Check => serve::check(file.as_deref()),
+            Command::User(command) => user::run(command, &settings()?),
+            Command::Contact(command) => contact::run(command, &settings()?),
+            Command::Ban(command) => control::ban(command, &settings()?),
+            Command::Reload => control::reload(&settings()?),
+            Command::Drain { no_wait } => control::drain(&settings()?, !no_wait),
+        }
+    }
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }

@@ -61,6 +61,7 @@ fn ranges(settings: &Settings) -> Checked {
     within! {
         node.drain_timeout: 0..=DAY,
         sip.ring_timeout: 1..=DAY,
+        sip.serial_timeout: 1..=DAY,
         sip.failover_ms: 100..=32_000,
         sip.remember_dead: 0..=DAY,
         dns.timeout_ms: 10..=32_000,
@@ -148,7 +149,7 @@ fn tls(settings: &Settings) -> Checked {
 }
 
 fn store(settings: &Settings) -> Checked {
-    let schemes = ["postgres://", "postgresql://", "sqlite:"];
+    let schemes = ["postgres://", "postgresql://", "sqlite://"];
     let url = settings.store.url.as_ref();
     require(
         url.is_none_or(|url| schemes.iter().any(|scheme| url.0.starts_with(scheme))),
