@@ -34,10 +34,13 @@ impl Journal {
     /// Hands up to `most` changes to the store.
     pub fn take(&self, most: usize) -> Vec<Record> {
         let mut waiting = self.waiting.lock();
-        std::iter::from_fn(|| waiting.pop_first())
-            .take(most)
-            .map(|((kind, key), value)| Record { kind, key, value })
-            .collect()
+        let taken: Waiting = if waiting.len() <= most {
+            std::mem::take(&mut waiting)
+        } else {
+            std::iter::from_fn(|| waiting.pop_first()).take(most).collect()
+        };
+        drop(waiting);
+        taken.into_iter().map(|((kind, key), value)| Record { kind, key, value }).collect()
     }
 
     /// Takes back changes that could not be written, unless they have been overtaken since.

@@ -1,5 +1,6 @@
 //! The feed that the store reads, and loading what it stored.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::table::{Entry, Shard};
@@ -20,12 +21,11 @@ pub(super) enum Saved {
 pub(super) struct Unsaved {
     enabled: bool,
     count: AtomicUsize,
-    next_shard: AtomicUsize,
 }
 
 impl Unsaved {
     pub fn new(enabled: bool) -> Self {
-        Self { enabled, count: AtomicUsize::new(0), next_shard: AtomicUsize::new(0) }
+        Self { enabled, count: AtomicUsize::new(0) }
     }
 }
 
@@ -41,17 +41,20 @@ pub struct Row {
 }
 
 impl Location {
-    /// Hands up to `most` rows to the store, which writes them in order or gives them back.
-    pub fn take_unsaved(&self, most: usize) -> Vec<Row> {
-        let mut rows = Vec::new();
-        for _ in 0..SHARDS {
-            if rows.len() >= most || self.unsaved_count() == 0 {
-                break;
-            }
-            let index = self.unsaved.next_shard.fetch_add(1, Ordering::Relaxed) % SHARDS;
+    /// Takes whole shards off the front of `shards` until there are `enough` rows. The store writes
+    /// them or gives them back. One pass over all shards gets every change made before it began.
+    pub fn take_unsaved_from(&self, shards: &mut Range<usize>, enough: usize) -> Vec<Row> {
+        let mut rows = Vec::with_capacity(self.unsaved_count().min(enough));
+        while rows.len() < enough
+            && let Some(index) = shards.next()
+        {
             let mut shard = self.shards[index].lock();
-            for (aor, key) in shard.unsaved.take(most - rows.len()) {
-                self.unsaved.count.fetch_sub(1, Ordering::Relaxed);
+            if shard.unsaved.is_empty() {
+                continue;
+            }
+            let keys = shard.unsaved.take(usize::MAX);
+            self.unsaved.count.fetch_sub(keys.len(), Ordering::Relaxed);
+            for (aor, key) in keys {
                 let (binding, marks) =
                     shard.entry(&aor, key).map_or_else(Default::default, |entry| {
                         entry.saved = Saved::Synced;
@@ -63,10 +66,23 @@ impl Location {
         rows
     }
 
-    /// Queues again the keys of rows that may not have been written.
-    pub fn give_back_unsaved(&self, rows: &[Row]) {
-        for row in rows {
-            self.note_unsaved(&mut self.shard(&row.aor), &row.aor, row.key);
+    /// For simulations, which stand in for the store.
+    #[cfg(test)]
+    pub fn take_unsaved(&self, enough: usize) -> Vec<Row> {
+        self.take_unsaved_from(&mut (0..SHARDS), enough)
+    }
+
+    /// Queues again the key of a row that may not have been written.
+    pub fn give_back_unsaved(&self, aor: &Aor, key: BindingKey) {
+        self.note_unsaved(&mut self.shard(aor), aor, key);
+    }
+
+    /// Queues everything, for a store that has lost some of what it was given.
+    pub fn unsave_all(&self) {
+        for shard in 0..SHARDS {
+            let mut keys = Vec::new();
+            self.visit(shard, |aor, binding| keys.push((aor.clone(), binding.key)));
+            keys.iter().for_each(|(aor, key)| self.give_back_unsaved(aor, *key));
         }
     }
 

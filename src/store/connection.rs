@@ -195,6 +195,14 @@ impl Connection {
         self.script("COMMIT").await
     }
 
+    pub async fn roll_back(&mut self) -> Result<()> {
+        match self.script("ROLLBACK").await {
+            // After some errors SQLite has rolled back already, and objects.
+            Err(StoreError::Database(sqlx::Error::Database(_))) if !self.is_postgres() => Ok(()),
+            outcome => outcome,
+        }
+    }
+
     /// Says goodbye, so that Postgres logs no complaint and SQLite folds its log into the file.
     pub async fn close(self) {
         on_either!(self.link, |link| _ = within(self.patience, link.close()).await);

@@ -1,6 +1,7 @@
 //! Adds many users at once: all of them or none.
 
 use super::bulk::SUBSCRIBERS;
+use super::changes::MOST_CHANGES;
 use super::connection::{Connection, Value};
 use super::error::{Result, StoreError};
 use super::open::Store;
@@ -10,8 +11,6 @@ use crate::location::Aor;
 
 /// Users between two reports of progress.
 const STEP: usize = 4_096;
-/// Past this many changes, reading every user is the quicker way to follow them.
-pub(super) const MOST_CHANGES: usize = 20_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Imported {
@@ -54,7 +53,7 @@ impl Store {
         }
         let added = connection.count_users().await?.saturating_sub(before).min(users.len());
         if dry_run {
-            connection.script("ROLLBACK").await?;
+            connection.roll_back().await?;
             command.connection.close().await;
         } else {
             command.finish().await?;
@@ -93,11 +92,5 @@ impl Connection {
             }
         }
         Ok(())
-    }
-
-    /// Puts one entry that stands for every user in place of the whole log.
-    pub(super) async fn note_all_changed(&mut self) -> Result<()> {
-        self.script("DELETE FROM subscriber_changes; INSERT INTO subscriber_changes DEFAULT VALUES")
-            .await
     }
 }

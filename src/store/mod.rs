@@ -3,12 +3,23 @@
 //! A [`Store`] is the database. A [`Keeper`] keeps it and a running node's memory alike.
 
 mod bulk;
+mod changes;
+mod codec;
 mod connection;
+mod copy;
 mod error;
+mod follower;
 mod import;
+mod keeper;
+mod load;
+mod meters;
 mod open;
+mod refused;
+mod rounds;
 mod users;
+mod writer;
 
 pub use error::StoreError;
 pub use import::Imported;
+pub use keeper::Keeper;
 pub use open::Store;

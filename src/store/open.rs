@@ -4,7 +4,7 @@ use std::fmt;
 use std::fs::{DirBuilder, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,9 +19,12 @@ use super::connection::{Connection, Link, within};
 use super::error::Result;
 use crate::config::{Settings, StoreUrl};
 
+const FILE: &str = "tandem.db";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// For an operator's commands, which may have to wait for an import.
 pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+/// For a running node, which tries again on a new connection.
+const TASK_PATIENCE: Duration = Duration::from_secs(8);
 const MIGRATION_PATIENCE: Duration = Duration::from_secs(600);
 /// Commands that run at once. Others wait their turn.
 const MOST_COMMANDS: usize = 4;
@@ -61,7 +64,15 @@ impl Store {
     pub async fn open(settings: &Settings) -> anyhow::Result<Self> {
         match &settings.store.url {
             Some(url) => Self::open_url(url).await,
-            None => Self::open_file(&settings.node.data_dir.join("tandem.db")).await,
+            None => Self::open_file(&settings.node.data_dir.join(FILE)).await,
+        }
+    }
+
+    /// The SQLite file that [`Store::open`] would use.
+    pub fn file(settings: &Settings) -> Option<PathBuf> {
+        match &settings.store.url {
+            Some(StoreUrl(url)) => url.strip_prefix("sqlite://").map(PathBuf::from),
+            None => Some(settings.node.data_dir.join(FILE)),
         }
     }
 
@@ -184,6 +195,43 @@ impl Store {
     pub(super) async fn command(&self) -> Result<Command<'_>> {
         let turn = within(PATIENCE, async { Ok(self.0.commands.acquire().await.ok()) }).await?;
         Ok(Command { connection: self.connect(PATIENCE).await?, _turn: turn })
+    }
+}
+
+/// The connection of a task. It is kept only if the task puts it back, so never after a failure.
+pub(super) struct Line {
+    store: Store,
+    idle: Option<Connection>,
+}
+
+impl Line {
+    pub fn new(store: Store) -> Self {
+        Self { store, idle: None }
+    }
+
+    pub fn is_postgres(&self) -> bool {
+        matches!(self.store.0.target, Target::Postgres(_))
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.idle.is_some()
+    }
+
+    pub async fn take(&mut self) -> Result<Connection> {
+        match self.idle.take() {
+            Some(connection) => Ok(connection),
+            None => self.store.connect(TASK_PATIENCE).await,
+        }
+    }
+
+    pub fn put_back(&mut self, connection: Connection) {
+        self.idle = Some(connection);
+    }
+
+    pub async fn close(&mut self) {
+        if let Some(connection) = self.idle.take() {
+            connection.close().await;
+        }
     }
 }
 
