@@ -36,7 +36,10 @@ fn split(value: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
         rest.starts_with(b"<").then_some(value.len() - rest.len())?
     } else {
         match memchr::memchr2(b'<', b';', value) {
-            Some(at) if value[at] == b'<' => at,
+            // With any of these in a bare name, another parser might find a different URI.
+            Some(at) if value[at] == b'<' => {
+                memchr::memchr3(b'"', b':', b'>', &value[..at]).is_none().then_some(at)?
+            }
             // Without brackets, the parameters are the header's and the URI may hold no `?`.
             end => {
                 let (uri, params) = value.split_at(end.unwrap_or(value.len()));

@@ -37,7 +37,9 @@ impl Uri<'_> {
     /// A telephone number without its escapes and visual separators.
     pub fn dialled(&self) -> Vec<u8> {
         let mut number = text::unescape(self.user.unwrap_or_default()).into_owned();
-        if self.scheme == Scheme::Tel || self.params.get("user") == Some(b"phone") {
+        if self.scheme == Scheme::Tel
+            || self.params.get("user").is_some_and(|kind| kind.eq_ignore_ascii_case(b"phone"))
+        {
             number.truncate(memchr::memchr(b';', &number).unwrap_or(number.len()));
             if !number.iter().any(|byte| byte.is_ascii_alphabetic() && !byte.is_ascii_hexdigit()) {
                 number.retain(|byte| !b"-.()".contains(byte));

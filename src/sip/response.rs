@@ -105,6 +105,12 @@ impl Reply {
         Self { status: Status(status), reason: reason.into(), headers: Vec::new() }
     }
 
+    /// The 420 for option tags that are not understood, if there are any (section 8.2.2.3).
+    pub fn unsupported<'a>(options: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
+        let options: Vec<&[u8]> = options.filter(|option| !option.is_empty()).collect();
+        (!options.is_empty()).then(|| Self::new(420).with("Unsupported", options.join(&b", "[..])))
+    }
+
     pub fn with(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
         self.add(name, value.as_ref());
         self

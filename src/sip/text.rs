@@ -78,6 +78,20 @@ pub fn push_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
+/// Up to 16 hexadecimal digits.
+pub fn hex_number(text: &[u8]) -> Option<u64> {
+    let digits = Some(text).filter(|text| (1..=16).contains(&text.len()))?;
+    digits
+        .iter()
+        .try_fold(0, |sum, &byte| Some(sum << 4 | u64::from(char::from(byte).to_digit(16)?)))
+}
+
+pub fn push_hex(out: &mut Vec<u8>, bytes: &[u8]) {
+    let start = out.len();
+    out.resize(start + 2 * bytes.len(), 0);
+    _ = hex::encode_to_slice(bytes, &mut out[start..]);
+}
+
 /// The length of the quoted string that `text` starts with, quotes included.
 pub fn quoted_len(text: &[u8]) -> Option<usize> {
     let mut at = 1;

@@ -44,6 +44,13 @@ pub struct Uri<'a> {
     pub headers: &'a [u8],
 }
 
+impl Scheme {
+    /// Whether the text of a URI starts with `sips:`.
+    pub fn is_sips(uri: &[u8]) -> bool {
+        uri.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"sips:"))
+    }
+}
+
 impl<'a> Uri<'a> {
     pub fn parse(raw: &'a [u8]) -> Option<Self> {
         let (name, rest) = SCHEME.split(raw);
@@ -134,7 +141,12 @@ impl<'a> Host<'a> {
         if let Some(address) = parse_ipv4(name) {
             return Some((Self::Ip(address.into()), rest));
         }
-        name.first().filter(|first| !b"-.".contains(first))?;
+        // Resolvers read a name such as `2130706433` as an address.
+        let mut labels = name.strip_suffix(b".").unwrap_or(name).rsplit(|&byte| byte == b'.');
+        labels.next().filter(|top| !top.iter().all(u8::is_ascii_digit))?;
+        if name[0] == b'-' || labels.any(<[u8]>::is_empty) {
+            return None;
+        }
         Some((Self::Name(std::str::from_utf8(name).ok()?), rest))
     }
 
