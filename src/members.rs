@@ -9,7 +9,7 @@ use crate::node::NodeName;
 use crate::secret::{Secret, stable_hash};
 
 /// Names the key with which one node signs routes for one domain.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyId(pub u32);
 
 impl KeyId {
@@ -25,6 +25,25 @@ pub fn route_key(secret: &Secret, node: NodeName, domain: &Domain) -> Secret {
     let members: BTreeSet<&str> = domain.others(node).map(NodeName::as_str).collect();
     let parts: Vec<&str> = ["route", &domain.name].into_iter().chain(members).collect();
     secret.derive(&parts)
+}
+
+/// This node's key for one of its domains.
+#[derive(Clone, Debug)]
+pub struct DomainKey {
+    pub id: KeyId,
+    pub secret: Secret,
+    /// Whether the domain has other members.
+    pub shared: bool,
+}
+
+impl DomainKey {
+    pub fn new(secret: &Secret, node: NodeName, domain: &Domain) -> Self {
+        Self {
+            id: KeyId::new(node, &domain.name),
+            secret: route_key(secret, node, domain),
+            shared: domain.others(node).next().is_some(),
+        }
+    }
 }
 
 /// Written by the federation, read by every worker.

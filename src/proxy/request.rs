@@ -1,0 +1,121 @@
+//! A new request while it is being routed, and the policy that routes it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::target::{Hop, Target};
+use super::token::Token;
+use crate::config::Domain;
+use crate::location::Aor;
+use crate::members::KeyId;
+use crate::net::Flow;
+use crate::sip::{Message, Method, Reply};
+use crate::time::Now;
+
+/// Decides what becomes of requests. It has a request only while it is called.
+pub trait Policy {
+    /// Sets the verdict.
+    fn route(&mut self, now: Now, request: Box<Request>) -> Box<Request>;
+
+    fn watches_responses(&self) -> bool;
+
+    /// May edit a response before it is passed on.
+    fn on_response(
+        &mut self,
+        now: Now,
+        request: Box<Request>,
+        response: Message,
+    ) -> (Box<Request>, Message);
+
+    fn watches_failures(&self) -> bool;
+
+    /// Every target has failed and `response` is the best. May set a new verdict.
+    fn on_failure(
+        &mut self,
+        now: Now,
+        request: Box<Request>,
+        response: Message,
+    ) -> (Box<Request>, Message);
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Reply(Reply),
+    Register,
+    Relay,
+    /// Relay without state.
+    Forward,
+}
+
+pub struct Request {
+    pub message: Message,
+    pub method: Method,
+    pub source: Flow,
+    pub verdict: Option<Verdict>,
+    /// Set by a successful authentication.
+    pub user: Option<Aor>,
+    /// The name of the trunk that it came from.
+    pub trunk: Option<String>,
+    /// It may be sent to targets other than registered phones.
+    pub may_call_out: bool,
+    /// It came by a signed route, which has given it its target.
+    pub in_dialog: bool,
+    /// How long the next targets may ring.
+    pub ring_timeout: Option<Duration>,
+    /// Overrides the configuration's choice of whether to relay media.
+    pub relay_media: Option<bool>,
+    /// Stay on the path of a REGISTER that is passed on.
+    pub add_path: bool,
+    /// What the policy wants to see again with the responses.
+    pub notes: Vec<(String, Vec<u8>)>,
+    /// The domain of the Request-URI as received, if it is ours.
+    pub(super) domain: Option<Arc<Domain>>,
+    pub(super) upstream: Hop,
+    /// Those that the next verdict is for.
+    pub(super) targets: Vec<Target>,
+    /// The token that it came by.
+    pub(super) route: Option<Token>,
+    /// It came by a moved end's Contact.
+    pub(super) aliased: bool,
+    /// The key for the tokens that it is given.
+    pub(super) key: KeyId,
+    /// RFC 5393's second part of a branch.
+    pub(super) loop_hash: u32,
+    /// The policy has put a host of its own choice in the Request-URI.
+    pub(super) retargeted: bool,
+    /// The authenticator needs the store before this is answered.
+    pub(super) commit_first: bool,
+}
+
+impl Request {
+    pub(super) fn new(message: Message, method: Method, source: Flow, upstream: Hop) -> Box<Self> {
+        Box::new(Self {
+            message,
+            method,
+            source,
+            verdict: None,
+            user: None,
+            trunk: None,
+            may_call_out: false,
+            in_dialog: false,
+            ring_timeout: None,
+            relay_media: None,
+            add_path: false,
+            notes: Vec::new(),
+            domain: None,
+            upstream,
+            targets: Vec::new(),
+            route: None,
+            aliased: false,
+            key: KeyId(0),
+            loop_hash: 0,
+            retargeted: false,
+            commit_first: false,
+        })
+    }
+
+    /// Whether it came straight from a user agent.
+    pub(super) fn is_first_hop(&self) -> bool {
+        self.message.list(crate::sip::Name::Via).nth(1).is_none()
+    }
+}

@@ -1,0 +1,166 @@
+//! Section 16.4: takes our own entries off a request's route, and follows those that are signed.
+
+use super::target::{Attempt, Kind, Target};
+use super::token::{Purpose, Verified};
+use super::{Request, Scene};
+use crate::net::Flow;
+use crate::sip::{Address, Host, Message, Method, Name, Reply, Scheme, Uri};
+
+/// Real route sets name us twice at most for each member that a call passed.
+const MOST_OWN_ROUTES: usize = 16;
+
+impl Scene<'_> {
+    pub(super) fn follow_routes(&self, request: &mut Request) -> Result<(), Reply> {
+        let uri = request.message.uri().ok_or_else(|| Reply::new(400))?;
+        let (strict, maddr) = (uri.params.has("lr"), uri.params.has("maddr"));
+        request.domain = self.site.domain_of(&uri, &request.source).cloned();
+        if strict {
+            self.undo_strict_routing(request)?;
+        }
+        if maddr {
+            self.strip_own_maddr(request);
+        }
+        if strict || maddr {
+            request.domain = request
+                .message
+                .uri()
+                .and_then(|uri| self.site.domain_of(&uri, &request.source))
+                .cloned();
+        }
+        for _ in 0..MOST_OWN_ROUTES {
+            if request.message.get(Name::Route).is_none() || !self.follow_first_route(request)? {
+                break;
+            }
+        }
+        self.choose_key(request);
+        // A member only ever passes on what its sender or we have signed, or names a binding.
+        if request.source.peer().is_some() && request.targets.is_empty() {
+            return Err(Reply::because(403, "Not A Route For Peers"));
+        }
+        Ok(())
+    }
+
+    /// Returns whether it took off an entry that decided nothing.
+    fn follow_first_route(&self, request: &mut Request) -> Result<bool, Reply> {
+        let message = &request.message;
+        let route =
+            message.address(Name::Route).ok_or_else(|| Reply::because(400, "Malformed Route"))?;
+        if let Some(peer) = request.source.peer().filter(|_| route.uri.params.has("binding")) {
+            request.targets.push(self.held_binding(peer, &route.uri, &request.source)?);
+            request.domain = self.site.domain_of(&route.uri, &request.source).cloned();
+            request.message.pop_first(Name::Route);
+            request.verdict = Some(super::Verdict::Relay);
+            return Ok(false);
+        }
+        match self.signed(&route.uri, message) {
+            Some(first) if first.token.purpose != Purpose::Path => {
+                self.enter_dialog(request, first)?;
+                return Ok(false);
+            }
+            // RFC 5626 section 5.3: only a request from the flow's own phone is outgoing.
+            Some(path) if path.token.end.flow != request.source => {
+                self.follow_path(request, path)?;
+                return Ok(false);
+            }
+            None if !self.site.is_us(&route.uri, &request.source) => return Ok(false),
+            _ => request.message.pop_first(Name::Route),
+        }
+        Ok(true)
+    }
+
+    /// The token in a route, if it is good for this message.
+    pub(super) fn signed(&self, route: &Uri<'_>, message: &Message) -> Option<Verified> {
+        self.verify(route.user?, message).filter(|found| match found.token.purpose {
+            Purpose::Path | Purpose::ToSender => true,
+            Purpose::ToReceiver => !message.tag(Name::To).is_empty(),
+            Purpose::Standby | Purpose::Return => false,
+        })
+    }
+
+    fn follow_path(&self, request: &mut Request, path: Verified) -> Result<(), Reply> {
+        let end = path.token.end;
+        let flow = if path.peer.is_some() {
+            self.site.adopt(end.flow, &request.source)
+        } else {
+            Some(end.flow)
+        };
+        let attempt =
+            Attempt { traits: end.traits, ..Attempt::on(flow.ok_or_else(|| Reply::new(430))?) };
+        request.message.pop_first(Name::Route);
+        request.targets.push(Target::new(Kind::Signed, 0, [attempt]));
+        request.verdict = Some(super::Verdict::Relay);
+        Ok(())
+    }
+
+    /// A strict router has put our Record-Route in the Request-URI, and the target last in Route.
+    fn undo_strict_routing(&self, request: &mut Request) -> Result<(), Reply> {
+        let message = &request.message;
+        let ours = |uri: &Uri<'_>| match uri.user {
+            Some(_) => self.signed(uri, message).is_some(),
+            None => self.site.is_us(uri, &request.source),
+        };
+        let Some(last) = message
+            .list(Name::Route)
+            .last()
+            .filter(|_| message.uri().is_some_and(|uri| ours(&uri)))
+        else {
+            return Ok(());
+        };
+        let last = Address::parse(last).ok_or_else(|| Reply::because(400, "Malformed Route"))?;
+        let (target, own) =
+            (super::target::request_uri(&last.uri), [b"<", message.uri_text(), b">"].concat());
+        request.message.pop_last(Name::Route);
+        request.message.prepend(Name::Route, &own);
+        request.message.set_uri(&target);
+        Ok(())
+    }
+
+    fn strip_own_maddr(&self, request: &mut Request) {
+        let Some(uri) = request.message.uri() else { return };
+        let named = Uri { host: uri.target(), ..uri };
+        if !self.site.is_us(&named, &request.source) {
+            return;
+        }
+        let mut plain =
+            if uri.scheme == Scheme::Sips { b"sips:".to_vec() } else { b"sip:".to_vec() };
+        if let Some(user) = uri.user {
+            plain.extend([user, b"@"].concat());
+        }
+        Host::write(&uri.host, &mut plain);
+        let routing = |name: &[u8]| {
+            name.eq_ignore_ascii_case(b"maddr") || name.eq_ignore_ascii_case(b"transport")
+        };
+        uri.params
+            .iter()
+            .filter(|param| !routing(param.name))
+            .for_each(|param| plain.extend_from_slice(param.raw));
+        request.message.set_uri(&plain);
+    }
+
+    /// Tokens are signed for the domain that the call is to, or else from.
+    fn choose_key(&self, request: &mut Request) {
+        if let Some(route) = request.route {
+            request.key = route.key;
+            return;
+        }
+        let dialog_may_follow =
+            request.method.may_create_dialog() || self.site.is_anycast(&request.source);
+        let from = || self.domain_in(&request.message, Name::From, &request.source);
+        if dialog_may_follow
+            && request.method != Method::Ack
+            && let Some(key) =
+                request.domain.as_ref().or_else(from).and_then(|domain| self.site.key_of(domain))
+        {
+            request.key = key.id;
+        }
+    }
+
+    pub(super) fn domain_in(
+        &self,
+        message: &Message,
+        name: Name,
+        source: &Flow,
+    ) -> Option<&std::sync::Arc<crate::config::Domain>> {
+        self.site.domain_of(&message.address(name)?.uri, source)
+    }
+}

@@ -1,0 +1,85 @@
+//! Section 16.3, steps 1 and 2: what a request must get right before it is looked at further.
+
+use crate::config::Limits;
+use crate::net::Flow;
+use crate::sip::{Fault, Message, Name, Scheme, Uri, text};
+
+/// Headers that a request has at most one of, and the faults of two, and of none.
+const SINGLE: [(Name, &str, Option<&str>); 6] = [
+    (Name::From, "More Than One From", Some("Missing From")),
+    (Name::To, "More Than One To", Some("Missing To")),
+    (Name::CallId, "More Than One Call-ID", Some("Missing Call-ID")),
+    (Name::CSeq, "More Than One CSeq", Some("Missing CSeq")),
+    (Name::MaxForwards, "More Than One Max-Forwards", None),
+    (Name::MaxBreadth, "More Than One Max-Breadth", None),
+];
+
+/// Returns the CSeq number.
+pub(super) fn request(request: &Message, source: &Flow, limits: &Limits) -> Result<u32, Fault> {
+    size(request, source, limits)?;
+    for (name, two, none) in SINGLE {
+        match (request.all(name).count(), none) {
+            (0, Some(none)) => return Err(Fault::bad(none)),
+            (2.., _) => return Err(Fault::bad(two)),
+            _ => {}
+        }
+    }
+    let cseq = request.cseq().ok_or(Fault::bad("Malformed CSeq"))?;
+    if cseq.method != request.method_text() {
+        return Err(Fault::bad("CSeq Method Does Not Match Request"));
+    }
+    let uri = request.uri().ok_or(Fault::bad("Malformed Request-URI"))?;
+    if !uri.headers.is_empty() {
+        return Err(Fault::bad("Headers In Request-URI"));
+    }
+    request.address(Name::From).ok_or(Fault::bad("Malformed From"))?;
+    request.address(Name::To).ok_or(Fault::bad("Malformed To"))?;
+    if request.call_id().is_empty() || !request.call_id().iter().all(u8::is_ascii_graphic) {
+        return Err(Fault::bad("Malformed Call-ID"));
+    }
+    if request
+        .get(Name::MaxForwards)
+        .is_some_and(|hops| text::number(hops).is_none_or(|hops| hops > 255))
+    {
+        return Err(Fault::bad("Malformed Max-Forwards"));
+    }
+    if request.get(Name::MaxBreadth).is_some_and(|breadth| text::number(breadth).is_none()) {
+        return Err(Fault::bad("Malformed Max-Breadth"));
+    }
+    if uri.scheme == Scheme::Other && !is_service(&uri) {
+        return Err(Fault::new(416, "Unsupported URI Scheme"));
+    }
+    Ok(cseq.number)
+}
+
+/// What requests and responses have in common.
+pub(super) fn size(message: &Message, source: &Flow, limits: &Limits) -> Result<(), Fault> {
+    let framed = source.transport.is_reliable() && !source.transport.is_websocket();
+    let length = message.get(Name::ContentLength);
+    // A stream is cut short when the length that it announces is past the limit.
+    let head = message.bytes().len() - message.body().len();
+    let announced = length.and_then(text::number).filter(|_| framed).unwrap_or(0);
+    if message.bytes().len() > limits.message_bytes
+        || announced.saturating_add(head as u64) > limits.message_bytes as u64
+    {
+        return Err(Fault::new(513, "Message Too Large"));
+    }
+    if let Some(fault) = message.fault() {
+        return Err(fault);
+    }
+    if framed && length.is_none() {
+        return Err(Fault::bad("Missing Content-Length"));
+    }
+    if message.headers().len() > limits.headers {
+        return Err(Fault::new(513, "Too Many Headers"));
+    }
+    if message.method().is_some() && message.list(Name::Via).nth(limits.vias).is_some() {
+        return Err(Fault::new(483, "Too Many Vias"));
+    }
+    Ok(())
+}
+
+/// A service URN, such as `urn:service:sos` (RFC 5031).
+pub(super) fn is_service(uri: &Uri<'_>) -> bool {
+    uri.raw.get(..12).is_some_and(|start| start.eq_ignore_ascii_case(b"urn:service:"))
+}

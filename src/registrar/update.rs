@@ -1,0 +1,136 @@
+//! Steps 6 and 7: works out the new bindings.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::Registration;
+use super::read::{Asked, Contact};
+use crate::location::{Binding, BindingKey, Change, Details};
+use crate::sip::{Name, Reply, Uri, text};
+
+/// Parameters that are kept apart, or that only the registrar may set.
+const NOT_ECHOED: [&str; 6] = ["q", "expires", "reg-id", "+sip.instance", "pub-gruu", "temp-gruu"];
+
+const LONGEST_USER_AGENT: usize = 128;
+
+/// Zombies that one user may have at a time, beyond its contacts. A phone that changes its
+/// address every minute makes 60.
+const MOST_ZOMBIES: usize = 500;
+
+impl Registration<'_> {
+    pub(super) fn update(&self, asked: &Asked<'_>, change: &mut Change<'_>) -> Result<(), Reply> {
+        if asked.wildcard {
+            change.live().try_for_each(|old| self.check_order(asked, old))?;
+            self.remove(asked, change, |_| true);
+        }
+        for contact in &asked.contacts {
+            self.update_contact(asked, contact, change)?;
+        }
+        let most = self.settings.registrar.max_contacts as usize;
+        if asked.contacts.iter().all(|contact| contact.seconds == 0) {
+            return Ok(());
+        }
+        let total = change.all().count();
+        if total > most + MOST_ZOMBIES && total > change.before().count() {
+            return Err(Reply::because(503, "Contacts Change Too Often").with("Retry-After", "300"));
+        }
+        while change.live().count() > most {
+            let stalest =
+                change.live().min_by_key(|binding| binding.version).map(|binding| binding.key);
+            change.remove_if(|binding| Some(binding.key) == stalest);
+        }
+        Ok(())
+    }
+
+    fn update_contact(
+        &self,
+        asked: &Asked<'_>,
+        contact: &Contact<'_>,
+        change: &mut Change<'_>,
+    ) -> Result<(), Reply> {
+        let uri = &contact.address.uri;
+        let device = (!contact.instance.is_empty())
+            .then(|| BindingKey::of_instance(contact.instance, contact.reg_id));
+        let (mut key, mut replaced) = (device, SmallVec::<[BindingKey; 2]>::new());
+        for old in change.live() {
+            let details = old.details();
+            // Two devices may well share a private address, so a URI never joins two instances.
+            let by_uri = device.is_none() || details.instance.is_empty();
+            if Some(old.key) == device
+                || by_uri && Uri::parse(details.contact).is_some_and(|old| old.matches(uri))
+            {
+                if old.version != change.version() {
+                    self.check_order(asked, old)?;
+                }
+                replaced.push(old.key);
+                key = key.or(details.instance.is_empty().then_some(old.key));
+            }
+        }
+        let key = (contact.seconds > 0).then(|| key.unwrap_or_else(|| BindingKey::of_contact(uri)));
+        self.remove(asked, change, |old| replaced.contains(&old.key) && Some(old.key) != key);
+        if let Some(key) = key {
+            change.put(self.bind(asked, contact, key, change));
+        }
+        Ok(())
+    }
+
+    fn check_order(&self, asked: &Asked<'_>, old: &Binding) -> Result<(), Reply> {
+        let stale = asked.cseq <= old.cseq && old.details().call_id == self.request.call_id();
+        if stale { Err(Reply::because(500, "CSeq Out Of Order")) } else { Ok(()) }
+    }
+
+    /// A zombie carries the Call-ID and CSeq that removed it, which a plain registrar checks.
+    fn remove(
+        &self,
+        asked: &Asked<'_>,
+        change: &mut Change<'_>,
+        unwanted: impl Fn(&Binding) -> bool,
+    ) {
+        let removed: Vec<Binding> = change.live().filter(|old| unwanted(old)).cloned().collect();
+        for old in removed {
+            let details = Details { call_id: self.request.call_id(), ..old.details() }.pack();
+            change.put(Binding { zombie: true, cseq: asked.cseq, details, ..old });
+        }
+    }
+
+    fn bind(
+        &self,
+        asked: &Asked<'_>,
+        contact: &Contact<'_>,
+        key: BindingKey,
+        change: &Change<'_>,
+    ) -> Binding {
+        let mut params = Vec::new();
+        for param in contact.address.params.iter() {
+            if !NOT_ECHOED.iter().any(|name| param.name.eq_ignore_ascii_case(name.as_bytes())) {
+                params.extend_from_slice(&text::unfold(param.raw));
+            }
+        }
+        let user_agent = text::unfold(self.request.get(Name::UserAgent).unwrap_or_default());
+        let flow = self.source.to_string();
+        let details = Details {
+            contact: contact.address.uri.raw,
+            params: &params,
+            instance: contact.instance,
+            call_id: self.request.call_id(),
+            user_agent: text::trim(&user_agent[..user_agent.len().min(LONGEST_USER_AGENT)]),
+            path: &asked.path,
+            flow: flow.as_bytes(),
+        };
+        let expires = self.now + Duration::from_secs(contact.seconds.into());
+        Binding {
+            key,
+            version: change.version(),
+            zombie: false,
+            expires,
+            keep_until: expires,
+            holder: self.settings.node.name,
+            flow_only: contact.flow_only,
+            cseq: asked.cseq,
+            q: contact.q,
+            reg_id: contact.reg_id,
+            details: details.pack(),
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Each machine, alone, on a virtual clock.
