@@ -20,13 +20,28 @@ mod sip;
 
 mod config;
 
+mod nat;
+
 mod members;
+
+mod transaction;
 
 mod location;
 
 mod auth;
 
+mod registrar;
+
+mod proxy;
+
+mod routing;
+
+mod engine;
+
 mod federation;
+
+#[cfg(test)]
+mod sim;
 
 mod store;
 
