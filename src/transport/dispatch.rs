@@ -111,7 +111,7 @@ impl Dispatcher {
                 None => self.unsent(ticket, "unreachable"),
             };
         }
-        match stream::route(&self.shared, &self.inbox, transmit, self.now.instant) {
+        match stream::route(&self.shared, &self.inbox, &transmit, self.now.instant) {
             Ok(link) => self.flush_later(link),
             Err(reason) => self.unsent(ticket, reason),
         }

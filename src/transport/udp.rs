@@ -40,6 +40,10 @@ pub fn is_congestion(error: &io::Error) -> bool {
     error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(libc::ENOBUFS)
 }
 
+fn may_be_icmp(error: &io::Error) -> bool {
+    !is_congestion(error) && !matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EPERM))
+}
+
 impl Outbound {
     pub fn new() -> Self {
         Self { sender: Sender::new(), waiting: Vec::new() }
@@ -69,7 +73,7 @@ impl Outbound {
             attempts += 1;
             let done = match self.sender.send(&listener.socket, run) {
                 Ok(sent) => sent,
-                Err(error) if attempts < ATTEMPTS && !is_congestion(&error) => continue,
+                Err(error) if attempts < ATTEMPTS && may_be_icmp(&error) => continue,
                 Err(error) => {
                     failed(first.flow, first.ticket, error);
                     1

@@ -114,7 +114,8 @@ impl Worker {
     /// Serves connections and timers, sets the alarm, and says whether there is time to sleep.
     fn finish_turn(&mut self) -> bool {
         let now = self.core.now.instant;
-        for (link, permit) in self.acceptor.accept(&self.core) {
+        let secure_too = self.connections.has_room_for_handshakes();
+        for (link, permit) in self.acceptor.accept(&self.core, secure_too) {
             let watch = watcher(&self.poll, link.id);
             self.connections.adopt(link, Some(permit), watch, &mut self.core);
         }

@@ -15,7 +15,6 @@ use crate::time::Instant;
 use crate::transport::dispatch::Dispatcher;
 use crate::transport::listen::StreamListener;
 
-/// Each may cost a TLS handshake, which calls in progress wait for.
 const EACH_TURN: usize = 8;
 /// How long to wait for descriptors or memory. Callers stay in the kernel's backlog meanwhile.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -41,10 +40,13 @@ impl Acceptor {
     }
 
     /// The connections that are waiting and within the limits. The others are closed at once.
-    pub fn accept(&mut self, core: &Dispatcher) -> Vec<(Arc<Link>, Permit)> {
+    pub fn accept(&mut self, core: &Dispatcher, secure_too: bool) -> Vec<(Arc<Link>, Permit)> {
         let now = core.now.instant;
         let mut accepted = Vec::new();
         for (listener, due) in &mut self.listeners {
+            if listener.transport.is_secure() && !secure_too {
+                continue;
+            }
             for _ in 0..EACH_TURN {
                 if due.is_none_or(|due| due > now) {
                     break;

@@ -10,7 +10,7 @@ use super::admission::Permit;
 use super::decode::{Decoded, Decoder};
 use super::link::{Link, Origin, Phase};
 use super::websocket;
-use crate::net::Input;
+use crate::net::{Input, Transport};
 use crate::time::Instant;
 use crate::transport::dispatch::Dispatcher;
 use crate::transport::shared::Rules;
@@ -62,6 +62,13 @@ impl Connection {
             last_heard: now,
             _permit: permit,
         }
+    }
+
+    pub fn is_in_tls_handshake(&self) -> bool {
+        let transport = self.link.flow.transport;
+        self.standing == Standing::New
+            && matches!(transport, Transport::Tls | Transport::Wss)
+            && self.link.phase() == Phase::Opening
     }
 
     /// When the connection has taken too long, or been idle too long.
@@ -301,7 +308,7 @@ impl Connection {
         self.stop_carrying(reason, core);
         for transmit in lost {
             // RFC 3261 section 18.2.2. Never from a connection that we opened: that could loop.
-            if link.origin == Origin::Accepted && !link.flow.transport.is_websocket() {
+            if !matches!(link.origin, Origin::Dialled(_)) && !link.flow.transport.is_websocket() {
                 core.transmit(transmit);
             } else {
                 core.unsent(transmit.ticket, "no_connection");

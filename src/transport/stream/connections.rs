@@ -1,13 +1,14 @@
 //! The connections that one worker reads, and whose turn it is.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::io;
 use std::net::TcpStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::{io, iter};
 
 use foldhash::HashMap;
 use prometheus::IntGauge;
+use smallvec::SmallVec;
 
 use super::admission::Permit;
 use super::connection::{Connection, Next};
@@ -19,7 +20,12 @@ use crate::transport::sys::Readiness;
 
 const BUFFER_BYTES: usize = 16_384;
 /// So many are served, and so many timed out, before datagrams and timers get their turn.
-const EACH_TURN: usize = 64;
+const EACH_TURN: usize = 16;
+/// A step of a TLS handshake can cost as much as a hundred messages, so these have a line of their
+/// own. When every phone reconnects at once, calls in progress do not wait behind them.
+const HANDSHAKES_EACH_TURN: usize = 1;
+/// Past this, callers wait in the kernel's backlog, so that handshakes once begun are finished.
+const MOST_HANDSHAKES_WAITING: usize = 32;
 
 struct Entry {
     connection: Connection,
@@ -31,6 +37,7 @@ struct Entry {
 pub struct Connections {
     entries: HashMap<LinkId, Box<Entry>>,
     ready: VecDeque<LinkId>,
+    handshakes: VecDeque<LinkId>,
     alarms: BTreeSet<(Instant, LinkId)>,
     /// All connections read into this.
     buffer: Vec<u8>,
@@ -41,6 +48,7 @@ impl Connections {
         Self {
             entries: HashMap::default(),
             ready: VecDeque::new(),
+            handshakes: VecDeque::new(),
             alarms: BTreeSet::new(),
             buffer: vec![0; BUFFER_BYTES],
         }
@@ -50,8 +58,12 @@ impl Connections {
         self.entries.is_empty()
     }
 
+    pub fn has_room_for_handshakes(&self) -> bool {
+        self.handshakes.len() < MOST_HANDSHAKES_WAITING
+    }
+
     pub fn next_due(&self) -> Option<Instant> {
-        if self.ready.is_empty() {
+        if self.ready.is_empty() && self.handshakes.is_empty() {
             self.alarms.first().map(|&(due, _)| due)
         } else {
             Some(Instant::default())
@@ -84,7 +96,8 @@ impl Connections {
             entry.connection.link.note(readiness);
         }
         if !std::mem::replace(&mut entry.is_ready, true) {
-            self.ready.push_back(id);
+            let is_costly = entry.connection.is_in_tls_handshake();
+            if is_costly { &mut self.handshakes } else { &mut self.ready }.push_back(id);
         }
     }
 
@@ -96,12 +109,10 @@ impl Connections {
     }
 
     pub fn close_all(&mut self, core: &mut Dispatcher) {
-        for (&id, entry) in &mut self.entries {
-            entry.connection.close_for_stop(core.now.instant);
-            if !std::mem::replace(&mut entry.is_ready, true) {
-                self.ready.push_back(id);
-            }
-        }
+        let now = core.now.instant;
+        self.entries.values_mut().for_each(|entry| entry.connection.close_for_stop(now));
+        let all: Vec<_> = self.entries.keys().copied().collect();
+        all.into_iter().for_each(|id| self.wake(id, None));
     }
 
     /// Drops whatever is left when the worker ends.
@@ -119,8 +130,10 @@ impl Connections {
             return;
         }
         let rules = core.shared.rules.load_full();
-        for _ in 0..self.ready.len().min(EACH_TURN) {
-            let Some(id) = self.ready.pop_front() else { break };
+        let mut turn: SmallVec<[LinkId; EACH_TURN + HANDSHAKES_EACH_TURN]> = SmallVec::new();
+        turn.extend(iter::from_fn(|| self.ready.pop_front()).take(EACH_TURN));
+        turn.extend(iter::from_fn(|| self.handshakes.pop_front()).take(HANDSHAKES_EACH_TURN));
+        for id in turn {
             let Some(entry) = self.entries.get_mut(&id) else { continue };
             entry.is_ready = false;
             let serve = || entry.connection.serve(core, &rules, &mut self.buffer);

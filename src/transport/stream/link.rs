@@ -54,7 +54,7 @@ pub enum Phase {
 pub enum Refusal {
     Full,
     /// The connection is ending; another may take the message.
-    Ending(Transmit),
+    Ending,
 }
 
 pub struct Link {
@@ -106,7 +106,7 @@ impl Link {
     }
 
     /// Queues a SIP message.
-    pub fn offer(&self, mut transmit: Transmit, now: Instant) -> Result<(), Refusal> {
+    pub fn offer(&self, transmit: &Transmit, now: Instant) -> Result<(), Refusal> {
         let status = transmit.bytes.strip_prefix(b"SIP/2.0 ").and_then(<[u8]>::first).copied();
         let mut state = self.state.lock();
         let takes = match state.phase {
@@ -115,14 +115,15 @@ impl Link {
             Phase::Closing | Phase::Shut => false,
         };
         if !takes || state.failure.is_some() {
-            return Err(Refusal::Ending(transmit));
+            return Err(Refusal::Ending);
         }
-        if !state.queue.has_room(&transmit) {
+        if !state.queue.has_room(transmit) {
             return Err(Refusal::Full);
         }
         if status.is_some_and(|class| class != b'1') {
             state.owed = state.owed.saturating_sub(1);
         }
+        let mut transmit = transmit.clone();
         if self.flow.transport.is_websocket() {
             transmit.bytes = websocket::message(&transmit.bytes);
         }

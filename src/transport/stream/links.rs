@@ -57,7 +57,7 @@ impl Links {
 
 /// Queues a message on a connection of its flow, or else on one to where it may dial, which the
 /// worker with this inbox opens if need be.
-pub fn route(shared: &Shared, inbox: &Arc<Inbox>, mut transmit: Transmit, now: Instant) -> Routed {
+pub fn route(shared: &Shared, inbox: &Arc<Inbox>, transmit: &Transmit, now: Instant) -> Routed {
     let flow = transmit.flow;
     let mut dial = transmit.dial.clone();
     if let Some(dial) = dial.as_mut().filter(|_| flow.transport != Transport::Tls) {
@@ -66,9 +66,8 @@ pub fn route(shared: &Shared, inbox: &Arc<Inbox>, mut transmit: Transmit, now: I
     if let Some(siblings) = shared.links.0.get(&flow) {
         let name = dial.as_ref().and_then(|dial| dial.name.as_ref());
         let suits = |link: &Link| name.is_none() || is_verified_for(link, name);
-        match offer(&siblings, suits, transmit, now) {
-            Ok(routed) => return routed,
-            Err(untaken) => transmit = untaken,
+        if let Some(routed) = offer(&siblings, suits, transmit, now) {
+            return routed;
         }
     }
     let dial = dial.filter(|_| matches!(flow.transport, Transport::Tcp | Transport::Tls));
@@ -77,7 +76,7 @@ pub fn route(shared: &Shared, inbox: &Arc<Inbox>, mut transmit: Transmit, now: I
     // The entry stays locked, so that two workers do not both connect.
     let mut siblings = shared.links.0.entry(flow).or_default();
     let suits = |link: &Link| is_verified_for(link, dial.name.as_ref());
-    let routed = offer(&siblings, suits, transmit, now).unwrap_or_else(|transmit| {
+    let routed = offer(&siblings, suits, transmit, now).unwrap_or_else(|| {
         let link = connect(shared, inbox, flow, &dial)?;
         siblings.push(link.clone());
         link.offer(transmit, now).map(|()| link).map_err(|_| "no_connection")
@@ -89,21 +88,21 @@ pub fn route(shared: &Shared, inbox: &Arc<Inbox>, mut transmit: Transmit, now: I
     routed
 }
 
-/// Tries the newest first. Gives the message back if none is there to take it.
+/// Tries the newest first. `None` if none is there to take the message.
 fn offer(
     siblings: &Siblings,
     suits: impl Fn(&Link) -> bool,
-    mut transmit: Transmit,
+    transmit: &Transmit,
     now: Instant,
-) -> Result<Routed, Transmit> {
+) -> Option<Routed> {
     for link in siblings.iter().rev().filter(|link| suits(link)) {
         match link.offer(transmit, now) {
-            Ok(()) => return Ok(Ok(link.clone())),
-            Err(Refusal::Full) => return Ok(Err("queue_full")),
-            Err(Refusal::Ending(untaken)) => transmit = untaken,
+            Ok(()) => return Some(Ok(link.clone())),
+            Err(Refusal::Full) => return Some(Err("queue_full")),
+            Err(Refusal::Ending) => {}
         }
     }
-    Err(transmit)
+    None
 }
 
 /// RFC 5922 section 7.3, and RFC 5923 section 8.2 for a connection that the other end opened.

@@ -57,7 +57,9 @@ impl Authority {
     fn phone(&self, rig: &Rig, name: &'static str) -> StreamOwned<ClientConnection, TcpStream> {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::clone(self.issuer.der())).unwrap();
-        let config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let config = ClientConfig::builder_with_provider(crate::transport::tls::provider());
+        let config = config.with_safe_default_protocol_versions().unwrap();
+        let config = config.with_root_certificates(roots).with_no_client_auth();
         let session = ClientConnection::new(config.into(), name.try_into().unwrap()).unwrap();
         StreamOwned::new(session, rig.connect())
     }
@@ -210,4 +212,15 @@ fn websocket_runs_over_tls() {
     browser.send(websocket::text(OPTIONS)).unwrap();
     assert_eq!(rig.expect(OPTIONS).transport, Transport::Wss);
     assert_eq!(browser.read().unwrap(), websocket::text(OK));
+}
+
+#[test]
+fn more_handshakes_than_may_wait_all_get_their_turn() {
+    let ca = Authority::new();
+    let rig = ca.server(&["a.test"]);
+    let mut phones: Vec<_> = (0..150).map(|_| ca.phone(&rig, "a.test")).collect();
+    for phone in &mut phones {
+        phone.conn.write_tls(&mut phone.sock).unwrap();
+    }
+    phones.iter_mut().for_each(|phone| assert_eq!(exchange(&rig, phone).local, rig.address));
 }

@@ -27,7 +27,7 @@ pub struct Tls {
 impl Tls {
     /// Reads every file that the settings name. Gives `None` if no listener `needs` TLS.
     pub fn load(settings: &TlsSettings, needs: bool) -> anyhow::Result<Option<Self>> {
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = provider();
         let keys = settings.certificates.iter().map(|files| certified_key(files, &provider));
         let keys = keys.collect::<anyhow::Result<Vec<_>>>()?;
         let own_roots = settings.ca.as_deref().map(authorities).transpose()?;
@@ -86,6 +86,11 @@ impl Tls {
         let session = ClientConnection::new(self.client.clone(), name);
         session.map(Connection::from).map_err(io::Error::other)
     }
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, and nor have phones")]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 /// Picks the certificate for the name in SNI: an exact match, then a wildcard, then the first.

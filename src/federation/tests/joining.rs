@@ -1,0 +1,166 @@
+//! Links coming and going, roles, keys and clocks.
+
+use super::mesh::{A, B, C, Mesh};
+use super::site::{DOMAIN, cards, name, roles};
+use crate::federation::{Notice, PeerState};
+use crate::members::{KeyId, route_key};
+
+fn problems(mesh: &mut Mesh, at: usize, peer: usize) -> String {
+    mesh.status(at, peer).problems.join("\n")
+}
+
+#[test]
+fn when_both_dial_one_link_survives() {
+    for seed in 0..40 {
+        let mut mesh = Mesh::of(seed, &vec![cards(2) + &roles(2); 2]);
+        mesh.delay = 1 + seed * 10;
+        mesh.run(8_000);
+        assert!(mesh.is_in_sync(), "seed {seed}");
+        assert_eq!(mesh.open_connections(), 2, "one for replication and one for calls");
+        assert!(mesh.process(A).members.is_up(name(B)) && mesh.process(B).members.is_up(name(A)));
+    }
+}
+
+#[test]
+fn a_member_that_cannot_be_dialled_still_joins() {
+    for hidden in [A, B] {
+        let mut mesh = Mesh::of(0, &vec![cards(2) + &roles(2); 2]);
+        mesh.unlisted.insert(hidden);
+        mesh.run(500);
+        assert!(mesh.is_in_sync());
+    }
+}
+
+#[test]
+fn silence_is_noticed_in_three_seconds_and_a_return_in_two() {
+    let mut mesh = Mesh::joined(2);
+    mesh.cut(A, B);
+    mesh.run(3_200);
+    assert_eq!(mesh.status(A, B).state, PeerState::Down);
+    assert!(!mesh.process(A).members.is_up(name(B)));
+    mesh.run(60_000);
+    assert_eq!(mesh.process(A).registry.value("tandem_peer_up{peer=\"b\"}"), 0.0);
+    mesh.cuts.clear();
+    mesh.run(2_000);
+    assert!(mesh.is_in_sync());
+}
+
+#[test]
+fn a_start_waits_for_reachable_members_only() {
+    let mut mesh = Mesh::joined(3);
+    mesh.register(A, "bob", 600);
+    mesh.crash(B, true);
+    mesh.crash(C, true);
+    mesh.start(B);
+    let mut waited = 0;
+    while let now = mesh.now(B)
+        && !mesh.process(B).federation.is_caught_up(now)
+    {
+        mesh.run(100);
+        waited += 100;
+    }
+    assert!(mesh.rings(B, "bob") && waited <= 1_300);
+}
+
+#[test]
+fn rival_primaries_are_named_on_both_sides_and_share_nothing() {
+    let rival = format!("{}[[domain]]\nname = '{DOMAIN}'\nbackups = ['a']", cards(2));
+    let mut mesh = Mesh::of(0, &[cards(2) + &roles(2), rival]);
+    mesh.register(A, "bob", 600);
+    mesh.run(1_000);
+    for (at, peer) in [(A, B), (B, A)] {
+        assert!(problems(&mut mesh, at, peer).contains("example.test is not replicated"));
+        assert!(!mesh.status(at, peer).in_sync && !mesh.process(at).members.is_up(name(peer)));
+    }
+    assert!(!mesh.rings(B, "bob"));
+    mesh.reload(B, &(cards(2) + &roles(2)));
+    mesh.run(1_000);
+    assert!(mesh.is_in_sync() && mesh.rings(B, "bob") && problems(&mut mesh, A, B).is_empty());
+}
+
+#[test]
+fn a_third_member_joins_without_disturbing_the_first_two() {
+    let (two, three) = (cards(2) + &roles(2), cards(3) + &roles(3));
+    let mut mesh = Mesh::of(0, &[&two, &two, &three]);
+    mesh.run(1_000);
+    let link = mesh.link(A, B);
+    mesh.reload(A, &three);
+    mesh.register(B, "bob", 600);
+    mesh.run(8_000);
+    assert!(problems(&mut mesh, B, A).contains("example.test has different members"));
+    assert!(mesh.rings(C, "bob"), "by way of a");
+    mesh.reload(B, &three);
+    mesh.run(1_500);
+    assert!(mesh.is_in_sync() && mesh.link(A, B) == link);
+}
+
+#[test]
+fn a_peer_learns_nothing_of_other_domains() {
+    let private = format!("{}{}[[domain]]\nname = 'private.test'", cards(2), roles(2));
+    let mut mesh = Mesh::of(0, &[private, cards(2) + &roles(2)]);
+    let (now, aor) = (mesh.now(A).unix, crate::location::Aor::new(b"bob", "private.test"));
+    mesh.sites[A].write(&aor, 1, now, |binding| binding.expires.0 += 600_000);
+    mesh.tap = Some(Vec::new());
+    mesh.run(1_000);
+    assert!(mesh.is_in_sync());
+    let said: Vec<u8> = mesh.tap.unwrap().into_iter().flat_map(|(_, bytes)| bytes).collect();
+    assert!(!String::from_utf8_lossy(&said).contains("private"));
+}
+
+#[test]
+fn a_route_key_outlives_a_restart_but_not_the_peers_removal() {
+    let mut mesh = Mesh::joined(2);
+    let (site, id) = (&mesh.sites[A], KeyId::new(name(A), DOMAIN));
+    let key = route_key(&site.secret(), name(A), site.settings.domains.get(DOMAIN).unwrap());
+    mesh.sites[B].save();
+    mesh.crash(A, true);
+    mesh.crash(B, true);
+    mesh.start(B);
+    assert_eq!(mesh.process(B).members.key(id), Some((name(A), key)));
+    mesh.reload(B, &roles(2));
+    mesh.sites[B].save();
+    assert!(mesh.process(B).members.key(id).is_none() && mesh.sites[B].records.is_empty());
+}
+
+#[test]
+fn a_peer_that_is_taken_out_gets_nothing_more() {
+    let mut mesh = Mesh::joined(2);
+    mesh.register(A, "queued", 600);
+    mesh.reload(A, &roles(2));
+    mesh.register(A, "bob", 600);
+    mesh.register(B, "eve", 600);
+    mesh.run(5_000);
+    assert!(!mesh.rings(B, "bob") && !mesh.rings(A, "eve"));
+    assert_eq!(mesh.process(A).location.backlog(name(B)), 0);
+    assert!(!mesh.process(A).registry.render().contains("peer=\"b\""));
+}
+
+#[test]
+fn a_wrong_clock_is_named_on_both_sides_and_its_versions_are_refused() {
+    let mut mesh = Mesh::joined(2);
+    mesh.sites[B].skew = 90_000;
+    mesh.register(B, "bob", 600);
+    mesh.run(11_000);
+    assert!(problems(&mut mesh, A, B).contains("s ahead of this node's, too far"));
+    assert!(problems(&mut mesh, B, A).contains("s behind this node's, too far"));
+    assert!(!mesh.rings(A, "bob") && !mesh.status(A, B).in_sync);
+    let refused = "tandem_peer_refused_total{peer=\"b\",reason=\"future\"}";
+    assert!(mesh.process(A).registry.value(refused) >= 1.0);
+    mesh.sites[B].skew = 0;
+    mesh.run(30_000);
+    assert!(mesh.rings(A, "bob") && mesh.is_in_sync() && problems(&mut mesh, A, B).is_empty());
+}
+
+#[test]
+fn the_service_gets_notices_and_their_responses() {
+    let mut mesh = Mesh::joined(2);
+    let (domain, body) = (DOMAIN.into(), b"hello".to_vec());
+    let notice = Notice { peer: name(B), domain, id: 7, headers: Vec::new(), body };
+    mesh.sites[A].diary.notices.lock().push(notice);
+    mesh.run(200);
+    mesh.crash(B, true);
+    mesh.run(200);
+    let entries = mesh.sites[A].diary.entries.lock().join(", ");
+    assert!(entries.ends_with("up b example.test, response b 7 HELLO, down b"), "{entries}");
+    assert_eq!(mesh.sites[B].diary.entries.lock().last().unwrap(), "notify a example.test");
+}

@@ -1,0 +1,97 @@
+//! This node's key and self-signed certificate, made on first need.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+use sha2::{Digest, Sha256};
+
+use crate::config::{Fingerprint, NodeSettings};
+use crate::node::NodeName;
+
+pub struct Identity {
+    pub key: Arc<CertifiedKey>,
+    pub fingerprint: Fingerprint,
+}
+
+#[expect(deprecated, reason = "it lacks post-quantum key exchange, but is the provider built in")]
+pub fn provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+pub fn fingerprint(certificate: &CertificateDer<'_>) -> Fingerprint {
+    Fingerprint(Sha256::digest(certificate).into())
+}
+
+impl Identity {
+    pub fn load_or_make(node: &NodeSettings) -> anyhow::Result<Self> {
+        let folder = node.data_dir.join("keys");
+        let path = folder.join("federation.pem");
+        if !path.exists() {
+            make(&folder, &path, node.name)
+                .with_context(|| format!("cannot make {}", path.display()))?;
+        }
+        Self::load(&path).with_context(|| {
+            let cure = "restore it, or delete it and give each peer the new card";
+            format!("cannot use {}; {cure}", path.display())
+        })
+    }
+
+    fn load(path: &Path) -> anyhow::Result<Self> {
+        let pem = fs::read(path)?;
+        let certificate = CertificateDer::from_pem_slice(&pem)?;
+        let (fingerprint, key) = (fingerprint(&certificate), PrivateKeyDer::from_pem_slice(&pem)?);
+
+        let key = CertifiedKey::from_der(vec![certificate], key, &provider())?;
+        Ok(Self { key: Arc::new(key), fingerprint })
+    }
+}
+
+/// The file appears whole or not at all, and of two processes that race, one's stands.
+fn make(folder: &Path, path: &Path, node: NodeName) -> anyhow::Result<()> {
+    let key = rcgen::KeyPair::generate()?;
+    let mut params = rcgen::CertificateParams::default();
+    params.distinguished_name = rcgen::DistinguishedName::new();
+    params.distinguished_name.push(rcgen::DnType::CommonName, node.as_str());
+    let pem = params.self_signed(&key)?.pem() + &key.serialize_pem();
+
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let draft = folder.join(format!(".federation-{:x}", rand::random::<u64>()));
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+    let written = file.write_all(pem.as_bytes()).and_then(|()| file.sync_all());
+    let linked = written.and_then(|()| fs::hard_link(&draft, path));
+    fs::remove_file(&draft)?;
+    match linked {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error.into()),
+        _ => Ok(File::open(folder)?.sync_all()?),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
+    use super::*;
+
+    #[test]
+    fn racing_makers_end_with_one_private_identity() {
+        let folder = tempfile::tempdir().unwrap();
+        let node = NodeSettings { data_dir: folder.path().join("data"), ..Default::default() };
+        let make = || Identity::load_or_make(&node).unwrap().fingerprint;
+        let found = std::thread::scope(|scope| {
+            [(); 8].map(|()| scope.spawn(make)).map(|thread| thread.join().unwrap())
+        });
+        assert_eq!(found, [make(); 8]);
+        let files = fs::read_dir(node.data_dir.join("keys")).unwrap();
+        let modes =
+            files.map(|file| file.unwrap().metadata().unwrap().permissions().mode() & 0o777);
+        assert_eq!(modes.collect::<Vec<_>>(), [0o600]);
+    }
+}
