@@ -9,6 +9,7 @@ mod logging;
 mod output;
 mod password;
 mod serve;
+mod store;
 mod user;
 
 use std::path::PathBuf;
@@ -49,6 +50,9 @@ enum Command {
     /// List or lift the running server's bans
     #[command(subcommand)]
     Ban(control::BanCommand),
+    /// Back up the store, or copy it to another database
+    #[command(subcommand)]
+    Store(store::Command),
     /// Have the running server read its configuration and script again
     Reload,
     /// Have the running server turn new work away, finish what is open and stop
@@ -83,6 +87,7 @@ impl Arguments {
             Command::User(command) => user::run(command, &settings()?),
             Command::Contact(command) => contact::run(command, &settings()?),
             Command::Ban(command) => control::ban(command, &settings()?),
+            Command::Store(command) => block_on(store::run(command, &settings()?)),
             Command::Reload => control::reload(&settings()?),
             Command::Drain { no_wait } => control::drain(&settings()?, !no_wait),
         }

@@ -1,11 +1,11 @@
 //! `tandem store`: move a store to another database, or back it up.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::ensure;
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::output;
 use crate::config::{Settings, StoreUrl};
 use crate::store::Store;
 
@@ -24,7 +24,11 @@ pub enum Command {
 pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     // Opening would create it, and an empty backup looks like a good one.
     if let Some(file) = Store::file(settings) {
-        ensure!(file.exists(), "there is no store at {}; name the node's configuration with --config", file.display());
+        ensure!(
+            file.exists(),
+            "there is no store at {}; name the node's configuration with --config",
+            file.display()
+        );
     }
     let store = Store::open(settings).await?;
     let bar = ProgressBar::no_length()
@@ -36,12 +40,10 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             let target = Store::open_url(&StoreUrl(to)).await?;
             (store.copy_to(&target, progress).await?, target.to_string())
         }
-        Command::Backup { file } => (store.backup(&file, progress).await?, file.display().to_string()),
+        Command::Backup { file } => {
+            (store.backup(&file, progress).await?, file.display().to_string())
+        }
     };
-    let mut out = std::io::stdout().lock();
-    writeln!(out, "Copied {store} to {place}:")?;
-    for (table, rows) in copied {
-        writeln!(out, "{rows:>9} {table}")?;
-    }
-    Ok(())
+    output::line(format!("Copied {store} to {place}:"))?;
+    copied.iter().try_for_each(|(table, rows)| output::line(format!("{rows:>9} {table}")))
 }

@@ -16,6 +16,8 @@ mod meters;
 mod open;
 mod refused;
 mod rounds;
+#[cfg(test)]
+mod tests;
 mod users;
 mod writer;
 
