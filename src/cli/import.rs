@@ -17,6 +17,7 @@ use self::entry::Reading;
 use self::sheet::Sheet;
 use super::output::{self, count};
 use crate::admin::names;
+use crate::auth::Hashes;
 use crate::config::Settings;
 use crate::store::{Imported, Store, StoreError};
 use crate::text_file::{self, Decoded};
@@ -109,6 +110,11 @@ fn read(name: &str, file: &Decoded, options: &Options, settings: &Settings) -> R
         bail!("{name} has {}; nothing was imported", count(reading.faults.len(), "bad row"));
     }
     ensure!(!reading.users.is_empty(), "{name} has no rows below its headings");
+    let lacks_ha1 = |hashes: &Hashes| hashes.md5.is_none() && hashes.md5_at_domain.is_some();
+    if let some @ 1.. = reading.users.iter().filter(|(_, user)| lacks_ha1(&user.hashes)).count() {
+        let users = count(some, "user");
+        output::note(format!("note: with ha1b but no ha1, {users} must log in as user@domain"));
+    }
     Ok(reading)
 }
 

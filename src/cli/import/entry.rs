@@ -100,15 +100,43 @@ fn as_typed(text: &str) -> Result<&str> {
         |text: &&str| text.starts_with(|first: char| first.is_ascii_digit() || first == '+');
     // An apostrophe is how a number is typed into a spreadsheet as text.
     let text = text.strip_prefix('\'').filter(is_number).unwrap_or(text);
-    let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit() || byte == b',');
-    let whole = text.strip_suffix(".0").or(text.strip_suffix(".00"));
     ensure!(
-        !is_rounded(text)
-            && !whole.is_some_and(is_digits)
-            && !(is_digits(text) && text.contains(',')),
-        "{text:?} is a number that a spreadsheet has rewritten; make the column text and enter it again"
+        !is_rounded(text) && !is_formatted(text),
+        "{text:?} is a number that a spreadsheet has rewritten; \
+         make the column text and enter it again"
     );
+    let is_absent = is_failed_formula(text) || ["NaN", "NULL", "N/A", "n/a"].contains(&text);
+    ensure!(!is_absent, "{text:?} stands for a missing value; fill it in");
+    check_typeable(text, "name")?;
     Ok(text)
+}
+
+/// Like `1001.0`, `1,001` or `1.001`.
+fn is_formatted(text: &str) -> bool {
+    let mut groups = text.split(['.', ',']);
+    let is_digits = |group: &str| !group.is_empty() && group.bytes().all(|b| b.is_ascii_digit());
+    let is_added = |group: &str| is_digits(group) && (group.len() == 3 || "00".starts_with(group));
+    text.contains(['.', ',']) && groups.next().is_some_and(is_digits) && groups.all(is_added)
+}
+
+fn is_failed_formula(text: &str) -> bool {
+    ["#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!", "#ERROR!"].contains(&text)
+}
+
+/// These look like what a person types into a phone, and hash differently.
+fn check_typeable(text: &str, what: &str) -> Result<()> {
+    for letter in text.chars() {
+        match letter {
+            '\u{300}'..='\u{36F}' => {
+                bail!("the {what} has an accent stored apart from its letter; type it again")
+            }
+            '\u{FF01}'..='\u{FF5E}' => {
+                bail!("the {what} has full-width characters; use plain ones")
+            }
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 /// Like `4.91512E+11`, in which digits are lost.
@@ -153,9 +181,10 @@ fn hashes(row: &Row<'_>, user: &str, domain: &Domain, written: Option<&str>) -> 
         return Ok(given);
     }
     names::check_password(password)?;
+    check_typeable(password, "password")?;
     ensure!(
-        !is_rounded(password),
-        "a spreadsheet has rounded the password; make the column text and enter it again"
+        !is_rounded(password) && !is_failed_formula(password),
+        "a spreadsheet has rewritten the password; make the column text and enter it again"
     );
     ensure!(
         given.md5.is_none() || given.md5 == Hashes::of(user, realm, password).md5,

@@ -11,7 +11,7 @@ use crate::net::Transport;
 type Checked = Result<(), Fault>;
 
 pub fn check(settings: &Settings) -> Checked {
-    [ranges, expiry, listeners, tls, store, domains, trunks]
+    [ranges, expiry, listeners, tls, store, domains, peers, trunks]
         .iter()
         .try_for_each(|check| check(settings))
 }
@@ -177,10 +177,14 @@ fn domains(settings: &Settings) -> Checked {
             require(members().any(|&member| member == node), key("primary"), problem)?;
         }
     }
-    match repeated(settings.peers.iter().map(|peer| peer.name)) {
-        Some(index) => Err(Fault::new(format!("peer.{index}.name"), "two peers have it; keep one")),
-        None => Ok(()),
+    Ok(())
+}
+
+fn peers(settings: &Settings) -> Checked {
+    if let Some(index) = repeated(settings.peers.iter().map(|peer| peer.name)) {
+        return Err(Fault::new(format!("peer.{index}.name"), "two peers have it; keep one"));
     }
+    settings.peer_fault().map_or(Ok(()), |(key, problem)| Err(Fault::new(key, problem)))
 }
 
 fn trunks(settings: &Settings) -> Checked {

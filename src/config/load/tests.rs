@@ -93,6 +93,7 @@ fn a_fault_names_its_line_and_cure() {
         ("\nhttp.listen = '127.0.0.1:5060'", "2: http.listen: 127.0.0.1:5060 is taken by"),
         ("sip.listen = ['tls://127.0.0.1']", "1: sip.listen: tls and wss need a certificate"),
         ("[[route]]\nprefix = '0'\ntrunk = 't'", "3: route.trunk: no [[trunk]] is named \"t\""),
+        ("[[peer]]\nname = 'b'", "2: peer.name: the peer b has no fingerprint"),
         ("[[trunk]]\nname = 't'\n[[trunk]]\nname = 't'", "4: trunk.name: two trunks"),
         ("[[domain]]\nname = 'a'\nprimary = 'b'", "3: domain.primary: this node, tandem, is nei"),
         ("[[domain]]\nname = 'a'\nbackups = ['tandem']", "3: domain.backups: this node, tandem"),
