@@ -10,6 +10,8 @@ mod secret;
 
 mod text_file;
 
+mod key_file;
+
 mod metrics;
 
 mod journal;

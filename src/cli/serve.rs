@@ -9,21 +9,7 @@ use super::demo::Demo;
 use super::logging::Log;
 use super::output;
 use crate::config::{LogFormat, Settings};
-
-/// Stands in until `crate::server` has these two functions.
-mod server {
-    use super::{Result, Settings};
-
-    type Reload = Box<dyn Fn() -> Result<Settings> + Send + Sync>;
-
-    pub fn serve(_: Settings, _: Reload, _: Box<dyn FnOnce() + Send>) -> Result<()> {
-        anyhow::bail!("this build has no server")
-    }
-
-    pub fn check(_: &Settings) -> Result<()> {
-        anyhow::bail!("this build has no server")
-    }
-}
+use crate::server;
 
 /// A failure that is in the log already.
 #[derive(Debug, thiserror::Error)]

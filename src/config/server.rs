@@ -17,6 +17,10 @@ pub struct NodeSettings {
     pub workers: Option<NonZeroUsize>,
     /// How long a stop may take to finish open work.
     pub drain_timeout: u32,
+    /// The least time that a stop goes on answering, so that a route or a balancer can move away.
+    pub drain_linger: u32,
+    /// How long a start may take to catch up with the peers before it serves what it has.
+    pub catch_up_timeout: u32,
 }
 
 impl Default for NodeSettings {
@@ -26,6 +30,8 @@ impl Default for NodeSettings {
             data_dir: "data".into(),
             workers: None,
             drain_timeout: 20,
+            drain_linger: 0,
+            catch_up_timeout: 10,
         }
     }
 }

@@ -60,7 +60,7 @@ pub struct Change<'a> {
 /// What [`Location::undo`] needs to take a change back.
 #[derive(Debug)]
 pub struct Receipt {
-    aor: Aor,
+    pub aor: Aor,
     version: Version,
     replaced: Vec<(BindingKey, Option<Binding>)>,
 }

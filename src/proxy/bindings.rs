@@ -103,7 +103,7 @@ impl Scene<'_> {
         }
         let is_served = |binding: &Binding| {
             binding.holder == self.site.settings.node.name
-                || self.shared.members.is_up(binding.holder)
+                || self.is_held_by_live_peer(&aor, binding)
         };
         bindings.retain(wanted);
         bindings.sort_by_key(|binding| std::cmp::Reverse((is_served(binding), binding.version)));
@@ -125,6 +125,16 @@ impl Scene<'_> {
         targets
     }
 
+    /// A peer chooses the holder's name, so it counts only if it is one of the domain's members.
+    fn is_held_by_live_peer(&self, aor: &Aor, binding: &Binding) -> bool {
+        let (settings, holder) = (&self.site.settings, binding.holder);
+        holder != settings.node.name
+            && self.shared.members.is_up(holder)
+            && settings.domains.get(aor.domain()).is_some_and(|domain| {
+                domain.others(settings.node.name).any(|member| member == holder)
+            })
+    }
+
     /// Through the member that holds the flow while that is up, since a NAT admits only it.
     fn ways_to_binding(
         &self,
@@ -133,9 +143,7 @@ impl Scene<'_> {
         source: &Flow,
     ) -> Option<VecDeque<Attempt>> {
         let mut attempts = self.direct_ways(binding, source)?;
-        if binding.holder != self.site.settings.node.name
-            && self.shared.members.is_up(binding.holder)
-        {
+        if self.is_held_by_live_peer(aor, binding) {
             let route =
                 [b"<", &aor.to_uri()[..], format!(";lr;binding={:x}>", binding.key.0).as_bytes()]
                     .concat();

@@ -1,11 +1,11 @@
 //! Carries out the policy's verdict on a request.
 
-use super::context::{Context, Mode, Phase};
+use super::context::{Context, Mode, Open, Phase};
 use super::inbound::Keys;
 use super::meters::Dropped;
 use super::table::Slot;
 use super::target::{Attempt, Kind, Target};
-use super::{Request, Scene, Turn, Verdict};
+use super::{Request, Scene, Shared, Turn, Verdict};
 use crate::config::LocationMode;
 use crate::location::Aor;
 use crate::net::{Output, Scope, Ticket};
@@ -81,6 +81,25 @@ impl Turn<'_> {
 
     pub fn handle_committed(&mut self, ticket: Ticket, stored: bool) {
         self.with_context(ticket, |context, turn, _| context.handle_committed(turn, stored));
+    }
+}
+
+/// What the store must have before a request is answered.
+pub enum Awaited {
+    Bindings(Aor),
+    Everything,
+}
+
+impl Shared {
+    /// What the [`Output::Commit`] with this ticket is for.
+    pub fn awaited(&self, ticket: Ticket) -> Awaited {
+        let mut slot = self.table.lock(ticket.context);
+        match slot.get().and_then(|context| context.open.as_deref()) {
+            Some(Open {
+                phase: Phase::Committing { receipt: Some(receipt), .. }, request, ..
+            }) if !request.commit_first => Awaited::Bindings(receipt.aor.clone()),
+            _ => Awaited::Everything,
+        }
     }
 }
 

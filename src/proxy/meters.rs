@@ -32,7 +32,7 @@ pub struct Meters {
     pub(super) failovers: IntCounter,
     pub(super) setup: Histogram,
     pub(super) gateways: IntGaugeVec,
-    pub(super) transactions: IntGauge,
+    pub transactions: IntGauge,
     /// Requests that still await their final response.
     pub open: IntGauge,
     pub dead_flows: IntCounter,

@@ -46,6 +46,7 @@ use crate::time::Now;
 use crate::transaction::Wheel;
 
 pub use self::actions::Scene;
+pub use self::launch::Awaited;
 pub use self::meters::{Dropped, Meters};
 pub use self::request::{Policy, Request, Verdict};
 pub use self::site::{Site, SourceAddress};

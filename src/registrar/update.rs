@@ -28,14 +28,13 @@ impl Registration<'_> {
             self.update_contact(asked, contact, change)?;
         }
         let most = self.settings.registrar.max_contacts as usize;
-        if asked.contacts.iter().all(|contact| contact.seconds == 0) {
-            return Ok(());
-        }
         let total = change.all().count();
         if total > most + MOST_ZOMBIES && total > change.before().count() {
             return Err(Reply::because(503, "Contacts Change Too Often").with("Retry-After", "300"));
         }
-        while change.live().count() > most {
+        while change.live().count() > most
+            && asked.contacts.iter().any(|contact| contact.seconds > 0)
+        {
             let stalest =
                 change.live().min_by_key(|binding| binding.version).map(|binding| binding.key);
             change.remove_if(|binding| Some(binding.key) == stalest);
@@ -67,10 +66,12 @@ impl Registration<'_> {
                 key = key.or(details.instance.is_empty().then_some(old.key));
             }
         }
-        let key = (contact.seconds > 0).then(|| key.unwrap_or_else(|| BindingKey::of_contact(uri)));
-        self.remove(asked, change, |old| replaced.contains(&old.key) && Some(old.key) != key);
-        if let Some(key) = key {
-            change.put(self.bind(asked, contact, key, change));
+        let (key, zombie) =
+            (key.unwrap_or_else(|| BindingKey::of_contact(uri)), contact.seconds == 0);
+        self.remove(asked, change, |old| replaced.contains(&old.key) && (zombie || old.key != key));
+        // A member that is cut off may hold a binding that this one has never heard of.
+        if !zombie || replaced.is_empty() && self.key.shared {
+            change.put(Binding { zombie, ..self.bind(asked, contact, key, change) });
         }
         Ok(())
     }
