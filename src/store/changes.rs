@@ -130,9 +130,14 @@ impl Connection {
                            WHERE position >= pg_snapshot_xmax(pg_current_snapshot())::text::bigint";
             self.script(foreign).await?;
         }
-        let stale = "DELETE FROM subscriber_removals WHERE removed_at < $1";
-        let oldest = (now.0 / 1000).saturating_sub(REMOVALS_LAST.as_secs());
-        self.execute(stale, [Value::Integer(oldest.cast_signed())]).await?;
+        // The age also spares the record of a user whom another transaction is removing again.
+        let stale = "DELETE FROM subscriber_removals AS gone WHERE removed_at < $1 \
+                     OR removed_at < $2 AND EXISTS (SELECT 1 FROM subscribers \
+                     WHERE domain = gone.domain AND username = gone.username)";
+        let ago = |age: Duration| {
+            Value::Integer((now.0 / 1000).saturating_sub(age.as_secs()).cast_signed())
+        };
+        self.execute(stale, [ago(REMOVALS_LAST), ago(Duration::from_secs(60))]).await?;
         self.commit().await
     }
 }

@@ -13,6 +13,7 @@ on_both!(
     a_backlog_of_several_batches_is_written_and_then_deleted,
     memory_mode_stores_only_the_journal,
     a_damaged_row_is_dropped_and_the_rest_load,
+    marks_outlive_a_restart,
 );
 
 fn unusual(holder: NodeName) -> Binding {
@@ -148,6 +149,24 @@ async fn a_damaged_row_is_dropped_and_the_rest_load(database: Database) {
     assert!(node.rings("alice"));
     assert_eq!(node.registry.value("tandem_store_rows_damaged_total"), 2.0);
     assert_eq!(database.stored("a").await, node.table());
+}
+
+async fn marks_outlive_a_restart(database: Database) {
+    let start = async || {
+        let memory = Memory::new(name("a"), true);
+        memory.location.set_replicas([(DOMAIN, vec![name("b"), name("c")])].into_iter(), HOUR);
+        Running::start_with(memory, &database.settings("a")).await
+    };
+    let node = start().await;
+    node.register("alice");
+    assert!(node.keeper.commit().await);
+    for (aor, sent) in node.location.take_unsent(name("b"), 10) {
+        node.location.settle(name("b"), &aor, &sent);
+    }
+    node.keeper.stop().await;
+
+    let again = start().await;
+    assert_eq!([name("b"), name("c")].map(|peer| again.location.backlog(peer)), [0, 1]);
 }
 
 #[tokio::test]

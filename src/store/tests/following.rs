@@ -10,6 +10,7 @@ on_both!(
     removing_or_disabling_a_user_removes_its_bindings,
     so_does_doing_it_while_the_node_is_stopped,
     rewriting_the_table_in_one_transaction_evicts_only_those_left_out,
+    a_removal_is_forgotten_once_undone_or_long_past,
     a_backup_evicts_nobody,
     a_reader_that_the_log_has_left_behind_reads_everything,
     so_many_changes_that_all_are_read_again,
@@ -92,6 +93,17 @@ async fn rewriting_the_table_in_one_transaction_evicts_only_those_left_out(datab
         format!("BEGIN; DELETE FROM subscribers; {} {} COMMIT", insert("alice"), insert("bob"));
     node.after(&database, &rewrite).await;
     assert_eq!(node.ringing(), ["alice", "bob", "dave"]);
+}
+
+async fn a_removal_is_forgotten_once_undone_or_long_past(database: Database) {
+    let mut connection = database.connect().await;
+    connection.run(&(insert("alice") + &insert("bob") + "DELETE FROM subscribers")).await;
+    for (user, hours, expected) in [("alice", 1, vec!["bob"]), ("carol", 31 * 24, vec![])] {
+        connection.run(&insert(user)).await;
+        connection.prune(i64::MAX, Now::read().unix + HOUR * hours).await.unwrap();
+        let rows = connection.all("SELECT username FROM subscriber_removals", []).await.unwrap();
+        assert_eq!(rows.iter().map(|row| row.get(0).unwrap()).collect::<Vec<&str>>(), expected);
+    }
 }
 
 async fn a_backup_evicts_nobody(database: Database) {
