@@ -11,7 +11,7 @@ from typing import Self
 from .process import wait_until
 
 CLONE_NEWUSER, CLONE_NEWNET = 0x1000_0000, 0x4000_0000
-CAP_NET_BIND_SERVICE, CAP_NET_ADMIN, CAP_NET_RAW, CAP_SYS_ADMIN = 10, 12, 13, 21
+CAP_NET_BIND_SERVICE, CAP_NET_ADMIN, CAP_SYS_PTRACE, CAP_SYS_ADMIN = 10, 12, 19, 21
 CAPABILITY_VERSION_3, PR_CAP_AMBIENT, PR_CAP_AMBIENT_RAISE = 0x2008_0522, 47, 2
 
 
@@ -33,11 +33,12 @@ def gain_privilege() -> None:
     Path("/proc/self/setgroups").write_text("deny")
     Path("/proc/self/uid_map").write_text(f"{user} {user} 1")
     Path("/proc/self/gid_map").write_text(f"{group} {group} 1")
-    # Children such as `ip` get only the capabilities that are inheritable and ambient.
+    # Children such as `ip` get only the capabilities that are inheritable and ambient. They need
+    # CAP_SYS_PTRACE to open a namespace by our descriptor.
     _system_call("capget", header, sets)
     sets[2] = sets[1]
     _system_call("capset", header, sets)
-    for capability in (CAP_NET_BIND_SERVICE, CAP_NET_ADMIN, CAP_NET_RAW, CAP_SYS_ADMIN):
+    for capability in (CAP_NET_BIND_SERVICE, CAP_NET_ADMIN, CAP_SYS_PTRACE, CAP_SYS_ADMIN):
         arguments = (PR_CAP_AMBIENT_RAISE, capability, 0, 0)
         _system_call("prctl", PR_CAP_AMBIENT, *map(ctypes.c_ulong, arguments))
 

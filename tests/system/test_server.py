@@ -160,7 +160,7 @@ def test_a_folder_that_cannot_be_written_gets_one_line(stopped: Server) -> None:
     stopped.configure(node={"data_dir": "tandem.toml/data"})
     for command in (["serve"], ["user", "list"]):
         [line] = stopped.refusal(*command).splitlines()
-        assert "tandem.toml/data" in line and "data_dir" in line
+        assert "tandem.toml/data" in line and "write to" in line
 
 
 def test_a_damaged_key_gets_one_line_and_is_not_replaced(server: Server) -> None:

@@ -33,7 +33,7 @@ def body_of(trace: Path, start: str) -> bytes:
     """The body of the last message that starts so in one of SIPp's traces."""
     text = trace.read_bytes()
     head, _, rest = text[text.rindex(b"\n" + start.encode()) :].partition(b"\r\n\r\n")
-    return rest[: int(head.rpartition(b"Content-Length:")[2])]
+    return rest[: int(head.partition(b"Content-Length:")[2].split()[0])]
 
 
 def test_keys_ride_untouched_in_an_invite_and_a_reliable_183(

@@ -60,6 +60,8 @@ fn ranges(settings: &Settings) -> Checked {
     }
     within! {
         node.drain_timeout: 0..=DAY,
+        node.drain_linger: 0..=DAY,
+        node.catch_up_timeout: 0..=DAY,
         sip.ring_timeout: 1..=DAY,
         sip.serial_timeout: 1..=DAY,
         sip.failover_ms: 100..=32_000,
@@ -89,6 +91,8 @@ fn ranges(settings: &Settings) -> Checked {
         limits.message_timeout: 1..=DAY,
         limits.idle_timeout: 1..=365 * DAY,
     }
+    let lingers = settings.node.drain_linger <= settings.node.drain_timeout;
+    require(lingers, "node.drain_linger", "it is above drain_timeout; lower it, or raise that")?;
     let workers = settings.node.workers.map_or(1, usize::from);
     require(workers <= 256, "node.workers", "write a number from 1 to 256")?;
     let named = !settings.node.data_dir.as_os_str().is_empty();

@@ -42,6 +42,8 @@ fn malformed_addresses_are_refused() {
         "\"Ann <sip:a>",
         "\"Ann\" sip:a",
         "\"Ann\" Day <sip:a>",
+        "sip:boss@a <sip:me@a>",
+        "x\"<sip:me@a>;y=\"<sip:boss@a>\"",
         "sip:a?x=y",
         "sip:a,b@c",
         "<sip:a> b",
@@ -81,16 +83,11 @@ fn a_via_allows_white_space_around_every_separator() {
 }
 
 #[test]
-fn received_is_read_with_or_without_brackets() {
-    for (value, expected) in [
-        ("192.0.2.4", Some("192.0.2.4")),
-        ("2001:db8::4", Some("2001:db8::4")),
-        ("[2001:db8::4]", Some("2001:db8::4")),
-        ("[::ffff:192.0.2.4]", Some("192.0.2.4")),
-        ("one.test", None),
-    ] {
+fn received_may_hold_ipv6_with_or_without_brackets() {
+    for value in ["192.0.2.4", "2001:db8::4", "[2001:db8::4]"] {
         let text = format!("SIP/2.0/UDP [2001:db8::1]:5060;received={value};branch=1");
-        assert_eq!(via(&text).received(), expected.map(|ip| ip.parse().unwrap()), "{value}");
+        let via = via(&text);
+        assert_eq!((via.params.get("received").map(show), show(via.branch())), (Some(value), "1"));
     }
 }
 

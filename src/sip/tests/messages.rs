@@ -137,7 +137,7 @@ fn read_everything(message: &Message) {
     let _ = (message.tag(Name::To), message.address(Name::From), message.uri());
     for item in message.headers().flat_map(|header| text::list(header.value)) {
         let _ = (text::unfold(item), text::unquote(item), QValue::parse(item), Uri::parse(item));
-        let _ = Via::parse(item).map(|via| (via.received(), via.branch()));
+        let _ = Via::parse(item).map(|via| via.branch());
         if let Some(address) = Address::parse(item) {
             assert_eq!(address.tag(), Address::tag_of(item));
             let _ = (address.uri.canonical(), address.uri.dialled(), address.uri.target());

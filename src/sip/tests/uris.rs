@@ -47,7 +47,7 @@ fn malformed_uris_are_refused() {
     let texts = "sip: one.test :a 1sip:a sip:@a sip::pw@a sip:a@ sip:a@b@c sip:a: sip:a:65536
         sip:a:5x sip:-a sip:.a sip:a%4@b sip:a%zz@b sip:é@a sip:a/b <sip:a> sip:a> sip:\"a\"@b
         sip:2001:db8::9 sip:[2001:db8::9 sip:[192.0.2.1] sip:[::1]x sip:[fe80::1%25e] sip:[]
-        tel: tel:;ext=1 tel:help urn:a<b";
+        sip:999.1.1.1 sip:1.2.3 sip:2130706433 sip:a..b tel: tel:;ext=1 tel:help urn:a<b";
     for text in texts.split_whitespace().chain(["", "sip:a b", "sip:a;b c", "sip:a\r\n"]) {
         assert!(Uri::parse(text.as_bytes()).is_none(), "{text}");
     }
@@ -113,6 +113,7 @@ fn only_telephone_numbers_lose_their_separators() {
     for (text, dialled) in [
         ("tel:+1-555-(010).0;ext=9", "+15550100"),
         ("sip:%2B1-555;isub=4@one.test;user=phone", "+1555"),
+        ("sip:1-555@one.test;USER=Phone", "1555"),
         ("sip:1-555@one.test", "1-555"),
         ("sip:mary-jo@one.test;user=phone", "mary-jo"),
     ] {
