@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::RwLock;
 
-use crate::config::Domain;
+use crate::config::{Domain, Settings};
 use crate::node::NodeName;
 use crate::secret::{Secret, stable_hash};
 
@@ -27,7 +27,7 @@ pub fn route_key(secret: &Secret, node: NodeName, domain: &Domain) -> Secret {
     secret.derive(&parts)
 }
 
-/// This node's key for one of its domains.
+/// This node's key for one of its domains. The other members get it, to verify our routes.
 #[derive(Clone, Debug)]
 pub struct DomainKey {
     pub id: KeyId,
@@ -37,10 +37,17 @@ pub struct DomainKey {
 }
 
 impl DomainKey {
-    pub fn new(secret: &Secret, node: NodeName, domain: &Domain) -> Self {
+    /// It depends on who the members are, so taking one out, or only its `[[peer]]` block, makes
+    /// that member's copy worthless.
+    pub fn new(secret: &Secret, settings: &Settings, domain: &Domain) -> Self {
+        let node = settings.node.name;
+        let listed = |member: &NodeName| settings.peers.iter().any(|peer| peer.name == *member);
+        let members: BTreeSet<&str> =
+            domain.others(node).filter(listed).map(NodeName::as_str).collect();
+        let parts: Vec<&str> = ["route", &domain.name].into_iter().chain(members).collect();
         Self {
             id: KeyId::new(node, &domain.name),
-            secret: route_key(secret, node, domain),
+            secret: secret.derive(&parts),
             shared: domain.others(node).next().is_some(),
         }
     }

@@ -37,6 +37,7 @@ pub struct Settings {
     pub auth: AuthSettings,
     pub guard: GuardSettings,
     pub limits: Limits,
+    pub emergency: EmergencySettings,
     pub routing: RoutingSettings,
     pub nat: NatSettings,
     pub media: MediaSettings,

@@ -1,4 +1,4 @@
-//! `[sip]`, `[registrar]`, `[nat]` and `[limits]`.
+//! `[sip]`, `[registrar]`, `[nat]`, `[emergency]` and `[limits]`.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -172,6 +172,9 @@ pub struct Limits {
     /// Branches of one request, retries at other addresses included.
     pub forks: usize,
     pub transactions: usize,
+    /// For each source, of requests that nobody vouches for; 0 lifts the limit.
+    pub requests_per_second: u32,
+    pub request_burst: u32,
     pub connections: usize,
     pub connections_per_source: usize,
     /// The time to finish a message on a stream, or a handshake.
@@ -188,10 +191,25 @@ impl Default for Limits {
             vias: 72,
             forks: 60,
             transactions: 1_000_000,
+            requests_per_second: 100,
+            request_burst: 2_000,
             connections: 100_000,
             connections_per_source: 2_000,
             message_timeout: 10,
             idle_timeout: 7200,
         }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct EmergencySettings {
+    /// Calls to these are never shed, like those to `urn:service:sos`.
+    pub numbers: Vec<String>,
+}
+
+impl Default for EmergencySettings {
+    fn default() -> Self {
+        Self { numbers: vec!["112".into(), "911".into()] }
     }
 }

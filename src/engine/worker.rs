@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Engine, Plan};
 use crate::net::{Flow, Handler, Input, Output};
-use crate::proxy::{Dropped, Turn};
+use crate::proxy::{Dropped, Load, Turn};
 use crate::routing::Script;
 use crate::sip::Message;
 use crate::time::{Instant, Now, earliest};
@@ -18,6 +18,7 @@ pub struct Worker {
     plan: Arc<Plan>,
     script: Script,
     wheel: Wheel,
+    load: Load,
     chores: Option<Chores>,
 }
 
@@ -35,7 +36,7 @@ impl Worker {
         let script = engine.maker.load_script(&engine.shared, &plan, now)?;
         let chores =
             does_chores.then_some(Chores { due: now.instant, started: now.instant, second: 0 });
-        Ok(Self { engine, plan, script, wheel: Wheel::default(), chores })
+        Ok(Self { engine, plan, script, wheel: Wheel::default(), load: Load::default(), chores })
     }
 
     fn follow_reload(&mut self, now: Now) -> bool {
@@ -60,6 +61,7 @@ impl Handler for Worker {
         let engine = &*self.engine;
         let mut turn = Turn {
             now,
+            overload: self.load.overload(now.instant),
             site: &self.plan.site,
             shared: &engine.shared,
             policy: &mut self.script,
@@ -84,6 +86,10 @@ impl Handler for Worker {
             Input::Committed { ticket, stored } => turn.handle_committed(ticket, stored),
             Input::Media(ticket, sdp) => turn.handle_media(ticket, sdp),
         }
+    }
+
+    fn note_lag(&mut self, now: Now, lag: Duration) {
+        self.load.note_lag(now.instant, lag);
     }
 
     fn next_timeout(&self) -> Option<Instant> {

@@ -34,4 +34,9 @@ impl Clock {
     pub fn observe(&self, clock: u64) {
         self.0.fetch_max(clock, Ordering::Relaxed);
     }
+
+    /// Only for a wall clock that was wrong and has been set back.
+    pub fn rewind(&self, now: UnixTime) {
+        self.0.store(now.0 << COUNTER_BITS, Ordering::Relaxed);
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -15,6 +16,9 @@ pub trait Handler {
 
     /// When [`Input::Timeout`] is next due. Cheap, and never changed by another thread.
     fn next_timeout(&self) -> Option<Instant>;
+
+    /// How long the messages that follow have waited to be read; zero when there is no backlog.
+    fn note_lag(&mut self, _now: Now, _lag: Duration) {}
 }
 
 /// Names the work that an answer belongs to. Opaque outside the core; any worker may be told.

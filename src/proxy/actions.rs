@@ -187,6 +187,17 @@ impl<'a> Scene<'a> {
 }
 
 impl Request {
+    /// Whether the request requires `extension` of the callee. If not, the verdict is a 421.
+    pub fn demand(&mut self, extension: &str) -> bool {
+        let required = self.message.lists(Name::Require, extension);
+        self.demanded |= required;
+        if !required {
+            self.verdict
+                .get_or_insert_with(|| Verdict::Reply(Reply::new(421).with("Require", extension)));
+        }
+        required
+    }
+
     pub fn add_target(&mut self, uri: &Uri<'_>, q: QValue) {
         self.targets.push(Target { q, ..Target::foreign(uri, Scope::Loopback) });
     }

@@ -65,7 +65,9 @@ pub(super) enum Phase {
         receipt: Option<Receipt>,
     },
     /// The media relay has the session description.
-    AwaitingMedia,
+    AwaitingMedia {
+        until: Instant,
+    },
     Forking,
     /// A 6xx has come: no new branch may start.
     Declined,
@@ -231,7 +233,10 @@ impl Context {
 impl Open {
     /// When to stop waiting for the store or the media relay, which answer long before.
     fn patience(&self) -> Option<Instant> {
-        matches!(self.phase, Phase::Committing { .. } | Phase::AwaitingMedia)
-            .then(|| self.started + TIMEOUT)
+        match self.phase {
+            Phase::Committing { .. } => Some(self.started + TIMEOUT),
+            Phase::AwaitingMedia { until } => Some(until),
+            _ => None,
+        }
     }
 }

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use super::calls::Witness;
 use super::target::{Attempt, Kind, Target, Way};
 use super::token::{Purpose, Verified, hop_digest};
 use super::{Request, Scene};
@@ -42,7 +43,7 @@ impl Scene<'_> {
     /// and the token that names the end itself.
     fn pass_members(
         &self,
-        request: &Request,
+        request: &mut Request,
         first: Verified,
     ) -> (VecDeque<Attempt>, u8, Option<Verified>) {
         let mut routes = request
@@ -63,6 +64,15 @@ impl Scene<'_> {
         for _ in 0..MOST_MEMBERS {
             if let Some(peer) = found.peer {
                 through(peer, passed);
+            }
+            let (token, standing_in) = (found.token, found.peer.is_some());
+            if token.call.entered && !found.peer.is_some_and(|peer| self.shared.members.is_up(peer))
+            {
+                request.witness = Some(Witness {
+                    from_caller: token.purpose == Purpose::ToReceiver,
+                    standing_in,
+                    demanded: token.call.demanded,
+                });
             }
             // RFC 5658: a doubled entry holds the same token twice.
             let token = routes.next().flatten().and_then(|uri| uri.user);

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::context::{Cancel, Context, Failure, Fork, ForkState, Mode, Open, Phase, Running};
+use super::inbound::Kept;
 use super::target::Kind;
 use super::{Request, Turn};
 use crate::net::Ticket;
@@ -108,11 +109,8 @@ impl Context {
     pub(super) fn handle_cancel(&mut self, turn: &mut Turn<'_>, cancel: &Request) {
         // One that a member has handed over is answered to the caller, not to the member.
         let handed_over = cancel.source.peer().is_some() && self.upstream.flow.peer().is_none();
-        turn.reply_statelessly(
-            &cancel.message,
-            if handed_over { &self.upstream } else { &cancel.upstream },
-            &Reply::new(200),
-        );
+        let upstream = if handed_over { &self.upstream } else { &cancel.upstream };
+        turn.reply_with_tag(&cancel.message, upstream, &Reply::new(200), Kept::Yes);
         if self.open.is_some() {
             let reasons = cancel.message.headers().filter(|header| header.is("Reason"));
             self.stop(

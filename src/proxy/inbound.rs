@@ -1,7 +1,8 @@
 //! A request's way in: validation, its transaction, and then the policy.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
 
 use super::context::Context;
 use super::meters::{Dropped, Refused};
@@ -13,15 +14,20 @@ use crate::net::Flow;
 use crate::sip::{Message, Method, Name, Reply, text};
 use crate::transaction::Identity;
 
-/// A drained server is usually back within this many seconds; phones are spread over as many more.
-const RETRY_AFTER: u64 = 15;
-
 /// What matches a request to its transaction.
 #[derive(Clone, Copy)]
 pub(super) struct Keys {
     pub context: u64,
     pub legacy: bool,
     pub cseq: u32,
+}
+
+/// Whether a transaction keeps one of our responses. It starts the response's To tag.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub(super) enum Kept {
+    Yes = b'k',
+    No = b'n',
 }
 
 impl Turn<'_> {
@@ -33,11 +39,29 @@ impl Turn<'_> {
         identities: &[Arc<str>],
     ) {
         self.shared.meters.request(method);
+        if method == Method::Ack && self.acknowledges(&message, Kept::No) {
+            return;
+        }
         let Some(top) = message.top_via() else {
             return self.refuse_without_via(&message, method, source);
         };
         let (upstream, marks) =
             (via::upstream(&top, &source), via::Marks::of(&message, &top, &source));
+        if self.is_shed(&message, method, &source) {
+            let key = Identity::of(&message, &top, message.cseq().map_or(0, |cseq| cseq.number))
+                .key(&self.site.secret);
+            if self.shared.table.lock(key).get().is_none() {
+                marks.apply(&mut message);
+                if self.may_refuse(&source) {
+                    self.reply_statelessly(
+                        &message,
+                        &upstream,
+                        &self.unavailable(Refused::Overload, key),
+                    );
+                }
+                return;
+            }
+        }
         let keys = validate::request(&message, &source, &self.site.settings.limits).map(|cseq| {
             let identity = Identity::of(&message, &top, cseq);
             Keys { context: identity.key(&self.site.secret), legacy: identity.legacy, cseq }
@@ -48,6 +72,7 @@ impl Turn<'_> {
             Err(_) if method == Method::Ack => {
                 return self.shared.meters.drop_message(Dropped::Malformed);
             }
+            Err(_) if !self.may_refuse(&source) => return,
             Err(fault) => {
                 self.shared.meters.refuse(Refused::Invalid);
                 return self.reply_statelessly(&message, &upstream, &fault.into());
@@ -90,7 +115,7 @@ impl Turn<'_> {
             }
         }
         drop(slot);
-        if is_ack && message.tag(Name::To) == self.own_tag(message) {
+        if is_ack && self.acknowledges(message, Kept::Yes) {
             return;
         }
         // Apart from its INVITE's, whose branch an RFC 2543 client uses for the ACK of a 2xx too.
@@ -138,53 +163,55 @@ impl Turn<'_> {
         self.check_room(request)
     }
 
-    /// Calls in progress may use the table's last tenth, and are served while draining.
-    fn check_room(&self, request: &Request) -> Result<(), Reply> {
-        let (held, most) = (
-            self.shared.meters.transactions.get() as usize,
-            self.site.settings.limits.transactions,
-        );
-        let ongoing = request.in_dialog || matches!(request.method, Method::Ack | Method::Cancel);
-        let reason = if held >= if ongoing { most } else { most - most / 10 } {
-            Refused::Full
-        } else if !ongoing
-            && request.targets.is_empty()
-            && self.shared.draining.load(Ordering::Relaxed)
-        {
-            Refused::Draining
-        } else {
-            return Ok(());
-        };
-        self.shared.meters.refuse(reason);
-        let seconds = RETRY_AFTER + u64::from(request.loop_hash) % RETRY_AFTER;
-        Err(Reply::new(503).with("Retry-After", seconds.to_string()))
-    }
-
     /// With a broken Via the answer can only go back to where the request came from.
     fn refuse_without_via(&mut self, message: &Message, method: Method, source: Flow) {
         if method == Method::Ack || message.get(Name::Via).is_none() {
             return self.shared.meters.drop_message(Dropped::Malformed);
         }
-        self.shared.meters.refuse(Refused::Invalid);
-        self.reply_statelessly(message, &Hop::on(source), &Reply::because(400, "Malformed Via"));
+        if self.may_refuse(&source) {
+            self.shared.meters.refuse(Refused::Invalid);
+            self.reply_statelessly(
+                message,
+                &Hop::on(source),
+                &Reply::because(400, "Malformed Via"),
+            );
+        }
     }
 
     /// Section 8.2.7. Nothing is kept and nothing is sent twice, so a forged source gains little.
     pub(super) fn reply_statelessly(&mut self, request: &Message, upstream: &Hop, reply: &Reply) {
+        self.reply_with_tag(request, upstream, reply, Kept::No);
+    }
+
+    /// Returns what it sent.
+    pub(super) fn reply_with_tag(
+        &mut self,
+        request: &Message,
+        upstream: &Hop,
+        reply: &Reply,
+        kept: Kept,
+    ) -> Bytes {
         self.shared.meters.response(reply.status);
-        let bytes = reply.to(request, &self.own_tag(request));
-        self.send(upstream, bytes.into(), None);
+        let bytes = Bytes::from(reply.to(request, &self.own_tag(request, kept)));
+        self.send(upstream, bytes.clone(), None);
+        bytes
     }
 
     /// The To tag of our own responses, which the ACK of one brings back.
-    pub(super) fn own_tag(&self, request: &Message) -> [u8; 16] {
+    pub(super) fn own_tag(&self, request: &Message, kept: Kept) -> [u8; 16] {
         let cseq = request.cseq().map_or(0, |cseq| cseq.number).to_be_bytes();
         let mut tag = [0; 16];
         _ = hex::encode_to_slice(
             self.site.tag(&[request.call_id(), &cseq]).to_be_bytes(),
             &mut tag,
         );
+        tag[0] = kept as u8;
         tag
+    }
+
+    fn acknowledges(&self, ack: &Message, kept: Kept) -> bool {
+        let tag = ack.tag(Name::To);
+        tag.first() == Some(&(kept as u8)) && tag == self.own_tag(ack, kept)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Carries out the policy's verdict on a request.
 
 use super::context::{Context, Mode, Open, Phase};
-use super::inbound::Keys;
+use super::inbound::{Kept, Keys};
 use super::meters::Dropped;
 use super::table::Slot;
 use super::target::{Attempt, Kind, Target};
@@ -24,6 +24,10 @@ impl Turn<'_> {
             Some(Err(reply)) => Verdict::Reply(reply),
             _ => verdict,
         };
+        let Some(verdict) = self.limit(&request, verdict) else { return };
+        if matches!(verdict, Verdict::Relay | Verdict::Forward) {
+            self.report_passing(&request);
+        }
         if matches!(request.method, Method::Ack | Method::Cancel) {
             return self.launch_orphan(slot, keys, request, verdict);
         }
@@ -31,7 +35,13 @@ impl Turn<'_> {
         let stateless = request.user.is_none();
         match verdict {
             Verdict::Reply(reply) if stateless => {
-                return self.reply_statelessly(&request.message, &request.upstream, &reply);
+                let sent =
+                    self.reply_with_tag(&request.message, &request.upstream, &reply, Kept::No);
+                // What is turned away for want of room is tried elsewhere, and recorded there.
+                if reply.status.0 != 503 {
+                    self.report_decided(&request, &sent, self.now.unix, false);
+                }
+                return;
             }
             Verdict::Forward if stateless => return self.forward(slot, keys, request, false),
             _ => {}

@@ -11,6 +11,7 @@ use super::{Request, Turn};
 use crate::config::RelayMedia;
 use crate::net::{MediaCommand, MediaRequest, Output, Ticket};
 use crate::sip::{Message, Method, Name};
+use crate::transaction::TIMEOUT;
 
 /// Responses that may wait behind one that is at the relay.
 const MOST_HELD: usize = 32;
@@ -55,7 +56,7 @@ impl Context {
             Some(sdp) => command(MediaCommand::Offer(sdp), message, false),
             None => return self.fork(turn),
         };
-        (open.phase, open.started) = (Phase::AwaitingMedia, turn.now.instant);
+        open.phase = Phase::AwaitingMedia { until: turn.now.instant + TIMEOUT };
         turn.out.push(Output::Media(Some(ticket), request));
     }
 
@@ -100,17 +101,19 @@ impl Context {
             else {
                 return;
             };
-            sdp.iter().for_each(|sdp| response.set_body(sdp));
+            sdp.iter().for_each(|sdp| response.set_sdp(sdp));
             self.take_response(turn, branch, response);
             return self.release_held(turn);
         }
-        let Some(open) =
-            self.open.as_deref_mut().filter(|open| matches!(open.phase, Phase::AwaitingMedia))
+        let Some(open) = self
+            .open
+            .as_deref_mut()
+            .filter(|open| matches!(open.phase, Phase::AwaitingMedia { .. }))
         else {
             return;
         };
         match sdp {
-            Some(sdp) => open.request.message.set_body(&sdp),
+            Some(sdp) => open.request.message.set_sdp(&sdp),
             // An answer must not name the relay when the offer did not.
             None => self.media = None,
         }
@@ -147,7 +150,8 @@ fn wants_relay(turn: &Turn<'_>, request: &Request, stateful: bool) -> bool {
     if let Some(route) = request.route {
         let negotiates =
             matches!(request.method, Method::Invite | Method::Update | Method::Prack) && stateful;
-        return route.media && (negotiates || matches!(request.method, Method::Ack | Method::Bye));
+        return route.call.media
+            && (negotiates || matches!(request.method, Method::Ack | Method::Bye));
     }
     let to_hidden = || {
         request

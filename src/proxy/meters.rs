@@ -13,6 +13,7 @@ pub enum Dropped {
     StrayResponse,
     StrayAck,
     Backlog,
+    Flood,
 }
 
 /// Why a request was refused before any routing.
@@ -21,13 +22,15 @@ pub(super) enum Refused {
     Invalid,
     Draining,
     Full,
+    Overload,
+    Rate,
 }
 
 pub struct Meters {
     requests: Vec<IntCounter>,
     responses: [IntCounter; 6],
-    dropped: [IntCounter; 5],
-    refused: [IntCounter; 3],
+    dropped: [IntCounter; 6],
+    refused: [IntCounter; 5],
     pub(super) retransmissions: IntCounter,
     pub(super) failovers: IntCounter,
     pub(super) setup: Histogram,
@@ -64,9 +67,9 @@ impl Meters {
                 .collect(),
             responses: ["1xx", "2xx", "3xx", "4xx", "5xx", "6xx"]
                 .map(|class| responses.with_label_values(&[class])),
-            dropped: ["not_sip", "malformed", "stray_response", "stray_ack", "backlog"]
+            dropped: ["not_sip", "malformed", "stray_response", "stray_ack", "backlog", "flood"]
                 .map(|reason| dropped.with_label_values(&[reason])),
-            refused: ["invalid", "draining", "full"]
+            refused: ["invalid", "draining", "full", "overload", "rate"]
                 .map(|reason| refused.with_label_values(&[reason])),
             retransmissions: registry
                 .counter("tandem_retransmissions_total", "Messages sent again on a timer."),

@@ -4,8 +4,10 @@
 //! after the [`Policy`] is asked what to do with a request.
 
 mod actions;
+mod admission;
 mod anycast;
 mod bindings;
+mod calls;
 mod context;
 mod dialog;
 mod forks;
@@ -29,8 +31,9 @@ mod trunks;
 mod validate;
 mod via;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -46,6 +49,8 @@ use crate::time::Now;
 use crate::transaction::Wheel;
 
 pub use self::actions::Scene;
+pub use self::admission::Load;
+pub use self::calls::{CallEvent, CallId, CallSink, Decided, Ended};
 pub use self::launch::Awaited;
 pub use self::meters::{Dropped, Meters};
 pub use self::request::{Policy, Request, Verdict};
@@ -59,6 +64,9 @@ pub struct Shared {
     pub meters: Meters,
     /// New work is turned away.
     pub draining: AtomicBool,
+    /// Set once, if calls are recorded.
+    pub calls: OnceLock<Arc<dyn CallSink>>,
+    rates: admission::Rates,
     table: Table,
     health: Health,
     flows: bindings::FlowIndex,
@@ -77,6 +85,8 @@ impl Shared {
             members,
             meters: Meters::new(registry),
             draining: AtomicBool::new(false),
+            calls: OnceLock::new(),
+            rates: admission::Rates::default(),
             table: Table::default(),
             health: Health::default(),
             flows: bindings::FlowIndex::default(),
@@ -87,6 +97,8 @@ impl Shared {
 /// All that one worker needs to handle one input.
 pub struct Turn<'a> {
     pub now: Now,
+    /// How far behind the worker is, while it is overloaded.
+    pub overload: Option<Duration>,
     pub site: &'a Site,
     pub shared: &'a Shared,
     pub policy: &'a mut dyn Policy,

@@ -7,13 +7,13 @@
 use smallvec::SmallVec;
 
 use super::dialog::ALIAS;
-use super::token::{End, Purpose, Token, Traits, flow_digest, hop_digest};
+use super::token::{CallFlags, End, Purpose, Token, Traits, flow_digest, hop_digest};
 use super::{Request, Scene};
 use crate::config::RecordRoute;
 use crate::members::KeyId;
 use crate::nat;
 use crate::net::{Flow, Transport};
-use crate::sip::{Address, Host, Message, Name, Scheme, Uri};
+use crate::sip::{Address, Host, Message, Method, Name, Scheme, Uri};
 
 /// What a response to a target refresh is compared with.
 #[derive(Clone, Copy, Debug)]
@@ -58,7 +58,11 @@ impl Scene<'_> {
             key: request.key,
             end: request.own_end(),
             holder: flow_digest(egress),
-            media,
+            call: CallFlags {
+                media,
+                entered: request.method == Method::Invite && request.source.peer().is_none(),
+                demanded: request.demanded,
+            },
         };
         let mut text = Vec::with_capacity(64);
         token.sign(self.site, copy, &mut text);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::calls::Witness;
 use super::target::{Hop, Target};
 use super::token::Token;
 use crate::config::Domain;
@@ -75,6 +76,9 @@ pub struct Request {
     pub(super) targets: Vec<Target>,
     /// The token that it came by.
     pub(super) route: Option<Token>,
+    pub(super) witness: Option<Witness>,
+    /// The policy has demanded an extension, and the request requires it.
+    pub(super) demanded: bool,
     /// It came by a moved end's Contact.
     pub(super) aliased: bool,
     /// The key for the tokens that it is given.
@@ -106,6 +110,8 @@ impl Request {
             upstream,
             targets: Vec::new(),
             route: None,
+            witness: None,
+            demanded: false,
             aliased: false,
             key: KeyId(0),
             loop_hash: 0,

@@ -5,11 +5,13 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::context::{Cancel, Context, Failure, Mode, Phase};
+use super::inbound::Kept;
 use super::meters::Dropped;
 use super::via::{self, BranchId};
 use super::{Turn, Verdict, trunks, validate};
 use crate::net::Flow;
 use crate::sip::{Message, Method, Name, Reply, Status, text};
+use crate::time::UnixTime;
 use crate::transaction::Client;
 
 /// RFC 3326: the other phones should not show a missed call.
@@ -311,7 +313,8 @@ impl Context {
 
     pub(super) fn send_own(&mut self, turn: &mut Turn<'_>, reply: &Reply) {
         let Some(request) = self.open.as_ref().map(|open| &open.request.message) else { return };
-        let tag = (reply.status.0 > 100).then(|| turn.own_tag(request)).unwrap_or_default();
+        let tag =
+            (reply.status.0 > 100).then(|| turn.own_tag(request, Kept::Yes)).unwrap_or_default();
         let bytes = reply.to(request, &tag);
         self.send_upstream(turn, reply.status, bytes.into());
     }
@@ -321,6 +324,15 @@ impl Context {
         if let Some(open) = &mut self.open {
             if (180..300).contains(&status.0) && std::mem::take(&mut open.timing) {
                 turn.shared.meters.setup.observe((now - open.started).as_secs_f64());
+            }
+            if status.is_final() {
+                let started = UnixTime(turn.now.unix.0.saturating_sub(now.0 - open.started.0));
+                turn.report_decided(
+                    &open.request,
+                    &bytes,
+                    started,
+                    matches!(open.phase, Phase::Cancelled),
+                );
             }
             if status.class() > 2 {
                 self.release_failed_media(turn);
@@ -347,6 +359,6 @@ impl Context {
 
 impl Turn<'_> {
     fn own_response(&self, request: &Message, reply: &Reply) -> Option<Message> {
-        Message::parse(&reply.to(request, &self.own_tag(request)))
+        Message::parse(&reply.to(request, &self.own_tag(request, Kept::Yes)))
     }
 }

@@ -29,7 +29,7 @@ impl Site {
         let node = settings.node.name;
         let (mut keys, mut numeric) = (HashMap::default(), Vec::new());
         for domain in settings.domains.iter() {
-            let key = DomainKey::new(secret, node, domain);
+            let key = DomainKey::new(secret, &settings, domain);
             keys.extend(
                 domain
                     .others(node)

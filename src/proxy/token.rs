@@ -67,8 +67,17 @@ pub(super) struct Token {
     pub end: End,
     /// Digest of where the token's holder was when it was made.
     pub holder: u32,
-    /// The call's media goes through a relay.
+    pub call: CallFlags,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct CallFlags {
+    /// Its media goes through a relay.
     pub media: bool,
+    /// It entered the federation at the signer, which keeps its record.
+    pub entered: bool,
+    /// An extension was demanded of it.
+    pub demanded: bool,
 }
 
 /// A token with a good signature.
@@ -106,7 +115,13 @@ fn octets(ip: IpAddr) -> SmallVec<[u8; 16]> {
 impl Token {
     pub fn to(flow: Flow, purpose: Purpose, key: KeyId) -> Self {
         let traits = Traits { pinned: true, adjacent: true, ..Traits::default() };
-        Self { purpose, key, end: End { flow, traits, hop: 0 }, holder: 0, media: false }
+        Self {
+            purpose,
+            key,
+            end: End { flow, traits, hop: 0 },
+            holder: 0,
+            call: CallFlags::default(),
+        }
     }
 
     /// Appends the token, good for the Call-ID and From tag of `message` alone.
@@ -127,7 +142,9 @@ impl Token {
 
     fn encode(&self, key: KeyId, shared: bool) -> Buffer {
         let Traits { pinned, adjacent, inside, trusted } = self.end.traits;
-        let bits = [pinned, adjacent, inside, trusted, self.media].into_iter().zip(0..);
+        let CallFlags { media, entered, demanded } = self.call;
+        let bits =
+            [pinned, adjacent, inside, trusted, media, entered, demanded].into_iter().zip(0..);
         let flags = bits
             .fold(if shared { SHARED } else { 0 }, |flags, (set, at)| flags | u8::from(set) << at);
         let mut bytes = Buffer::from_slice(&[self.purpose as u8, flags]);
@@ -154,8 +171,8 @@ impl Token {
         let (head, flow) = bytes.split_first_chunk::<15>()?;
         let word =
             |at: usize| u32::from_be_bytes([head[at], head[at + 1], head[at + 2], head[at + 3]]);
-        let [pinned, adjacent, inside, trusted, media] =
-            [0, 1, 2, 3, 4].map(|at| head[1] >> at & 1 == 1);
+        let [pinned, adjacent, inside, trusted, media, entered, demanded] =
+            std::array::from_fn(|at| head[1] >> at & 1 == 1);
         let flow = if head[14] == PEER {
             Flow::to_peer(str::from_utf8(flow).ok()?.parse().ok()?)
         } else {
@@ -164,7 +181,13 @@ impl Token {
             Flow { transport, local: decode_address(local)?, remote: decode_address(remote)? }
         };
         let end = End { flow, traits: Traits { pinned, adjacent, inside, trusted }, hop: word(6) };
-        Some(Self { purpose, key: KeyId(word(2)), end, holder: word(10), media })
+        Some(Self {
+            purpose,
+            key: KeyId(word(2)),
+            end,
+            holder: word(10),
+            call: CallFlags { media, entered, demanded },
+        })
     }
 }
 

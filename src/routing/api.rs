@@ -50,6 +50,13 @@ fn add_verdicts(methods: &mut impl UserDataMethods<RequestHandle>) {
             _ => Err(Error::runtime("register is only for a REGISTER")),
         })
     });
+    methods.add_method("demand", |_, req, extension: String| {
+        req.only_in(&[Stage::Route], "route")?;
+        if !text::is_token(extension.as_bytes()) {
+            return Err(Error::runtime(format!("{extension:?} is not an option tag")));
+        }
+        req.with(|_, request| Ok(request.demand(&extension)))
+    });
     methods.add_method("relay", |_, req, ()| {
         req.deciding(|_, request| decide(request, Verdict::Relay))
     });

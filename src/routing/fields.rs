@@ -38,6 +38,9 @@ pub(super) fn add_to_request(fields: &mut impl UserDataFields<RequestHandle>) {
     fields.add_field_method_get("to_server", |_, req| {
         req.with(|scene, request| Ok(scene.is_to_server(request)))
     });
+    fields.add_field_method_get("emergency", |_, req| {
+        req.with(|scene, request| Ok(scene.is_emergency(&request.message)))
+    });
     fields.add_field_method_get("may_call_out", |_, req| {
         req.with(|_, request| Ok(request.may_call_out))
     });

@@ -179,13 +179,6 @@ impl Message {
         text::is_token(method).then_some(CSeq { number, method })
     }
 
-    /// The body, if it is a session description.
-    pub fn sdp(&self) -> Option<&[u8]> {
-        let kind = self.get(Name::ContentType)?.split(|&byte| byte == b';').next()?;
-        let is_sdp = text::trim(kind).eq_ignore_ascii_case(b"application/sdp");
-        Some(self.body()).filter(|body| is_sdp && !body.is_empty())
-    }
-
     fn slice(&self, start: u32, end: u32) -> &[u8] {
         &self.bytes[start as usize..end as usize]
     }

@@ -4,6 +4,7 @@
 //! views into those bytes, and edits are spliced in, so what is not edited leaves as it came.
 
 mod address;
+mod body;
 mod compare;
 mod edit;
 mod fault;
