@@ -8,6 +8,7 @@ mod import;
 mod logging;
 mod output;
 mod password;
+mod peer;
 mod serve;
 mod store;
 mod user;
@@ -47,6 +48,9 @@ enum Command {
     /// List or remove the running server's registered contacts
     #[command(subcommand)]
     Contact(contact::Command),
+    /// Join a federation, and see how it is doing
+    #[command(subcommand)]
+    Peer(peer::Command),
     /// List or lift the running server's bans
     #[command(subcommand)]
     Ban(control::BanCommand),
@@ -86,6 +90,7 @@ impl Arguments {
             Command::Check => serve::check(file.as_deref()),
             Command::User(command) => user::run(command, &settings()?),
             Command::Contact(command) => contact::run(command, &settings()?),
+            Command::Peer(command) => peer::run(command, &settings()?),
             Command::Ban(command) => control::ban(command, &settings()?),
             Command::Store(command) => block_on(store::run(command, &settings()?)),
             Command::Reload => control::reload(&settings()?),
