@@ -9,7 +9,7 @@ use super::link::{self, VERSION};
 use super::local::Local;
 use super::register::hex_number;
 use crate::config::Domain;
-use crate::members::route_key;
+use crate::members::DomainKey;
 use crate::node::NodeName;
 use crate::secret::Secret;
 use crate::sip::{Message, Name, Params, text};
@@ -63,7 +63,8 @@ pub fn headers(local: &Local, peer: NodeName) -> [(&'static str, String); 2] {
 pub fn body(local: &Local, peer: NodeName) -> Vec<u8> {
     let mut body = String::new();
     for domain in local.settings.shared_with(peer) {
-        let key = hex::encode(route_key(&local.secret, local.name, domain).expose());
+        let key =
+            hex::encode(DomainKey::new(&local.secret, &local.settings, domain).secret.expose());
         _ = write!(body, "{};{};route-key={key}\r\n", domain.name, Roles::of(domain, local.name));
     }
     body.into()

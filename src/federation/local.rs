@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::rewind::Rewind;
 use super::route_keys::RouteKeys;
 use super::{Output, Service};
 use crate::config::Settings;
@@ -19,6 +20,7 @@ pub struct Local {
     pub location: Arc<Location>,
     pub members: Arc<Members>,
     pub keys: RouteKeys,
+    pub rewind: Rewind,
     pub service: Box<dyn Service>,
     pub out: Vec<Output>,
     /// A link has ended, so the peer's last changes may have reached only some of the members.

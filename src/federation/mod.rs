@@ -17,6 +17,7 @@ pub mod pairs;
 mod plain;
 mod pulse;
 mod register;
+mod rewind;
 mod route_keys;
 mod session;
 mod status;

@@ -10,6 +10,7 @@ use super::member::Member;
 use super::outbox::Outbox;
 use super::pairs::CoverageHandle;
 use super::plain::Plain;
+use super::rewind::Rewind;
 use super::route_keys::RouteKeys;
 use super::tally::{Metrics, Tally, Topic};
 use super::{Connection, ConnectionId, Output, PeerStatus, Purpose, Service};
@@ -83,6 +84,7 @@ impl Federation {
             service,
             out: Vec::new(),
             lost_a_link: false,
+            rewind: Rewind::default(),
         };
         let mut federation = Self {
             local,
@@ -190,10 +192,11 @@ impl Federation {
         }
     }
 
-    /// Something that claims to be `peer` dialled this node and was turned away.
+    /// Something that claims to be `peer` dialled this node and was turned away. Anyone can
+    /// cause this, so the caller logs it, sparingly.
     pub fn handle_impostor(&mut self, peer: NodeName, problem: String) {
         if let Some(member) = self.members.get_mut(&peer).filter(|it| it.session.is_none()) {
-            member.account.tally.report(Topic::Identity, problem);
+            member.account.tally.note(Topic::Identity, problem);
         }
     }
 
@@ -229,7 +232,7 @@ impl Federation {
 
     /// May be called early.
     pub fn handle_timeout(&mut self, now: Now) {
-        let mut pace = self.unmark();
+        let mut pace = self.unmark().max(self.local.rewind.advance(&self.local.location, now.unix));
         for member in self.members.values_mut() {
             pace = pace.max(member.advance(now, true, &mut self.local));
         }

@@ -136,6 +136,7 @@ fn is_sound(details: &Details<'_>) -> bool {
     let fits = |field: &&[u8]| field.len() <= u16::MAX.into();
     [contact, params, instance, call_id, user_agent, path].iter().all(fits)
         && !call_id.is_empty()
+        && instance.iter().all(|byte| byte.is_ascii_graphic() && !b"\"\\<>".contains(byte))
         && (path.is_empty() || text::list(path).all(|hop| Address::parse(hop).is_some()))
         && (flow.is_empty() || details.flow().is_some())
 }

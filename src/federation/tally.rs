@@ -145,6 +145,10 @@ impl Tally {
         if self.problems.get(&topic).is_none_or(|known| *known != problem && !may_vary) {
             tracing::warn!(peer = %self.peer.name, "{problem}");
         }
+        self.note(topic, problem);
+    }
+
+    pub fn note(&mut self, topic: Topic, problem: String) {
         self.problems.insert(topic, problem);
     }
 

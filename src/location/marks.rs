@@ -1,6 +1,7 @@
 //! Marks: which peers still need a binding.
 
 mod merge;
+mod rewind;
 mod unsent;
 
 use std::collections::HashMap;

@@ -116,6 +116,9 @@ impl Session {
                     self.agree_again(now, local, account);
                 }
                 self.hear_pulse(now, response, Some(asked), account);
+                if self.pulse.skew.is_some() && !self.is_too_skewed() {
+                    local.rewind.confirm(&local.location, local.name, now.unix);
+                }
             }
             Awaited::Bindings { sent, bytes } => {
                 self.pushed(now, (&sent, bytes), response, account)

@@ -48,6 +48,7 @@ fn each_bad_binding_is_refused_counted_and_changes_nothing() {
         ("q=0.5", "expires=9", "400", "malformed"),
         ("q=0.5", "x, <sip:second.test>", "400", "malformed"),
         ("\"<urn:x>\"", "urn", "400", "malformed"),
+        ("urn:x", "urn:x>y", "400", "malformed"),
         ("reg-id=1", "reg-id=0", "400", "malformed"),
         (";lr>", ";lr", "400", "malformed"),
         ("phone", "phone\rRoute: <sip:evil.test>", "400", "malformed"),

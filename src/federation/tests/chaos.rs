@@ -1,9 +1,9 @@
 //! Seeded faults of every kind, after which all members must hold the same, right table.
 //!
+//! Changes are REGISTERs to the real registrar: refreshes, removals, wildcards and evictions.
 //! `FEDERATION_SEEDS` sets how many seeds run, and `FEDERATION_SEED` picks a single one.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -18,6 +18,7 @@ const STEPS: usize = 40;
 struct Run {
     mesh: Mesh,
     longest: u64,
+    cseq: u32,
     /// Every acknowledged change, until a crash takes the last copy of it.
     acknowledged: BTreeMap<(Aor, BindingKey), Vec<Binding>>,
 }
@@ -25,12 +26,13 @@ struct Run {
 impl Run {
     fn new(seed: u64) -> Self {
         let (size, longest) = (3 + seed as usize % 3, [20, 3600][seed as usize % 2]);
-        let config = format!("registrar.max_expires = {longest}\n{}{}", cards(size), roles(size));
+        let limits = format!("min_expires = 1, max_expires = {longest}, max_contacts = 3");
+        let config = format!("registrar = {{ {limits} }}\n{}{}", cards(size), roles(size));
         let mut mesh = Mesh::of(seed, &vec![config; size]);
         mesh.delay = *[2, 30, 150].choose(&mut mesh.random).unwrap();
         let skew = *[0, 300, 4_000].choose(&mut mesh.random).unwrap();
         mesh.sites.iter_mut().for_each(|site| site.skew = mesh.random.random_range(-skew..=skew));
-        Self { mesh, longest, acknowledged: BTreeMap::new() }
+        Self { mesh, longest, cseq: 0, acknowledged: BTreeMap::new() }
     }
 
     fn pick(&mut self, below: usize) -> usize {
@@ -62,12 +64,22 @@ impl Run {
         if self.mesh.sites[at].process.is_none() {
             return;
         }
-        let (aor, now) = (aor(&format!("user{}", contact / 2)), self.mesh.now(at).unix);
+        let (aor, now) = (aor(&format!("user{}", contact / 4)), self.mesh.now(at).unix);
         let seconds = [0, 0, 2, 8, self.longest, self.longest][self.pick(6)];
-        let written = self.mesh.sites[at].write(&aor, contact as u64 % 2, now, |binding| {
-            (binding.zombie, binding.expires) = (seconds == 0, now + Duration::from_secs(seconds));
-        });
-        self.acknowledged.entry((aor, written.key)).or_default().push(written);
+        let contact = match contact % 4 {
+            _ if seconds == 0 && self.pick(8) == 0 => "*".into(),
+            0 => format!("<sip:u@10.0.0.{}>;+sip.instance=\"<urn:x>\";reg-id=1", self.pick(9)),
+            device => format!("<sip:u@192.0.2.{device}>;q=0.{device}"),
+        };
+        // Phones restart, and then begin a new Call-ID.
+        self.cseq += 1;
+        let (call, cseq) = (self.pick(2), self.cseq);
+        let headers = format!(
+            "Call-ID: {call}\r\nCSeq: {cseq} REGISTER\r\nContact: {contact}\r\nExpires: {seconds}"
+        );
+        for written in self.mesh.sites[at].serve(&aor, &headers, now).unwrap() {
+            self.acknowledged.entry((aor.clone(), written.key)).or_default().push(written);
+        }
     }
 
     fn crash(&mut self, at: usize) {
@@ -143,7 +155,7 @@ fn members_converge_whatever_befalls_them() {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
     let seeds = match number("FEDERATION_SEED") {
         Some(seed) => seed..seed + 1,
-        None => 0..number("FEDERATION_SEEDS").unwrap_or(200),
+        None => 0..number("FEDERATION_SEEDS").unwrap_or(400),
     };
     let run = |seed| {
         let mut run = Run::new(seed);

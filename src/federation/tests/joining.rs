@@ -3,7 +3,7 @@
 use super::mesh::{A, B, C, Mesh};
 use super::site::{DOMAIN, cards, name, roles};
 use crate::federation::{Notice, PeerState};
-use crate::members::{KeyId, route_key};
+use crate::members::DomainKey;
 
 fn problems(mesh: &mut Mesh, at: usize, peer: usize) -> String {
     mesh.status(at, peer).problems.join("\n")
@@ -110,8 +110,7 @@ fn a_peer_learns_nothing_of_other_domains() {
 #[test]
 fn a_route_key_outlives_a_restart_but_not_the_peers_removal() {
     let mut mesh = Mesh::joined(2);
-    let (site, id) = (&mesh.sites[A], KeyId::new(name(A), DOMAIN));
-    let key = route_key(&site.secret(), name(A), site.settings.domains.get(DOMAIN).unwrap());
+    let DomainKey { id, secret: key, .. } = mesh.sites[A].domain_key();
     mesh.sites[B].save();
     mesh.crash(A, true);
     mesh.crash(B, true);
@@ -149,6 +148,34 @@ fn a_wrong_clock_is_named_on_both_sides_and_its_versions_are_refused() {
     mesh.sites[B].skew = 0;
     mesh.run(30_000);
     assert!(mesh.rings(A, "bob") && mesh.is_in_sync() && problems(&mut mesh, A, B).is_empty());
+}
+
+#[test]
+fn a_node_whose_clock_was_years_fast_replicates_again_once_it_is_set() {
+    let mut mesh = Mesh::joined(2);
+    mesh.register(B, "left", 600);
+    mesh.run(200);
+    mesh.sites[B].skew = 100_000_000_000;
+    mesh.register(B, "during", 600);
+    mesh.run(11_000);
+    mesh.sites[B].skew = 0;
+    mesh.remove(B, "left");
+    mesh.run(25_000);
+    mesh.register(B, "after", 600);
+    mesh.run(200);
+    assert_eq!(["left", "during", "after"].map(|user| mesh.rings(A, user)), [false, true, true]);
+    assert!(mesh.is_in_sync() && mesh.common_table().is_some());
+}
+
+#[test]
+fn a_clock_that_falls_back_by_mistake_renumbers_nothing() {
+    let mut mesh = Mesh::joined(2);
+    mesh.register(B, "bob", 600);
+    mesh.run(200);
+    let before = mesh.common_table().unwrap();
+    mesh.sites[B].skew = -100_000_000_000;
+    mesh.run(25_000);
+    assert_eq!(mesh.common_table(), Some(before));
 }
 
 #[test]

@@ -41,6 +41,29 @@ fn all_of_a_binding_travels_in_a_register() {
 }
 
 #[test]
+fn whatever_the_registrar_takes_a_peer_takes_unchanged() {
+    let mut mesh = Mesh::joined(2);
+    let oddities = [
+        "Contact: sip:u@h ; a = \"b\r\n c\" ;Q=1.000;x=;y=[::1]",
+        "m: \"<, \\\"\" <tel:+1-555>, <mailto:u@h>;q=0, <sips:u:pw@[::1]:1;a?b=c>",
+        "Contact: <sip:u@h>;+sip.instance=urn:bare;reg-id=007;pub-gruu=\"x\"",
+        "Contact: <sip:u@h>;+sip.instance=\"<>\";reg-id=x\r\nUser-Agent: a\0\r\n\tb",
+        "Contact: <sip:u@h>\r\nSupported: path\r\nPath: \"a\r\n b\" <sip:p;lr>\r\nPath: <sip:q>;x",
+    ];
+    let mut written = 0;
+    for (user, oddity) in oddities.iter().enumerate() {
+        let headers = format!("i: <a>\"b\"@[c]\r\nCSeq: 0 REGISTER\r\n{oddity}");
+        let now = mesh.now(A).unix;
+        written += mesh.sites[A].serve(&aor(&format!("u{user}")), &headers, now).unwrap().len();
+    }
+    mesh.run(200);
+    assert_eq!(
+        (mesh.status(A, B).errors, mesh.common_table().map(|it| it.len())),
+        (0, Some(written))
+    );
+}
+
+#[test]
 fn a_returning_peer_is_probed_then_sent_only_last_states_in_batches() {
     let mut mesh = Mesh::joined(2);
     mesh.crash(B, true);

@@ -10,9 +10,10 @@ use crate::config::Settings;
 use crate::federation::{Federation, Notice, Service, assign_replicas};
 use crate::journal::{Journal, Record};
 use crate::location::{Aor, Binding, BindingKey, Details, Location, Row, SHARDS};
-use crate::members::Members;
+use crate::members::{DomainKey, Members};
 use crate::metrics::Registry;
 use crate::node::NodeName;
+use crate::registrar::Registration;
 use crate::secret::Secret;
 use crate::sip::{Message, Reply};
 use crate::time::{Now, UnixTime};
@@ -109,7 +110,11 @@ impl Site {
         Self { settings, skew: 0, rows, records, diary, process: None }
     }
 
-    pub fn secret(&self) -> Secret {
+    pub fn domain_key(&self) -> DomainKey {
+        DomainKey::new(&self.secret(), &self.settings, self.settings.domains.get(DOMAIN).unwrap())
+    }
+
+    fn secret(&self) -> Secret {
         Secret::new([0; 32]).derive(&[self.settings.node.name.as_str()])
     }
 
@@ -171,7 +176,7 @@ impl Site {
         table
     }
 
-    /// Puts in one binding, as `edit` leaves it, and returns it as it stands in the table.
+    /// Puts in one binding, as `edit` leaves it, and returns it.
     pub fn write(
         &self,
         aor: &Aor,
@@ -198,15 +203,37 @@ impl Site {
                 details: details.pack(),
             };
             edit(&mut binding);
+            binding.keep_until = binding.expires;
             change.put(binding.clone());
             Ok::<_, ()>(binding)
         });
-        let mut binding = written.unwrap().0;
-        location.visit(aor.stable_hash() as usize % SHARDS, |owner, stored| {
-            if (owner, stored.key) == (aor, binding.key) {
-                binding = stored.clone();
-            }
-        });
-        binding
+        written.unwrap().0
+    }
+
+    /// Has the real registrar handle a phone's REGISTER, and returns the bindings that it wrote.
+    pub fn serve(&self, aor: &Aor, headers: &str, now: UnixTime) -> Result<Vec<Binding>, Reply> {
+        let location = &self.process.as_ref().unwrap().location;
+        let stored = || {
+            let mut found = Vec::new();
+            location.visit(aor.stable_hash() as usize % SHARDS, |owner, binding| {
+                found.extend((owner == aor).then(|| binding.clone()));
+            });
+            found
+        };
+        let request = format!(
+            "REGISTER sip:{DOMAIN} SIP/2.0\r\nVia: SIP/2.0/UDP 10.0.0.7;branch=z9hG4bK1\r\n\
+             From: <sip:{aor}>;tag=1\r\nTo: <sip:{aor}>\r\n{headers}\r\n\r\n"
+        );
+        let before = stored();
+        Registration {
+            request: &Message::parse(request.as_bytes()).unwrap(),
+            source: &"udp 192.0.2.1:5060 198.51.100.7:4711".parse().unwrap(),
+            aor,
+            settings: &self.settings,
+            key: &self.domain_key(),
+            now,
+        }
+        .apply(location)?;
+        Ok(stored().into_iter().filter(|binding| !before.contains(binding)).collect())
     }
 }

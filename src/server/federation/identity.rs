@@ -1,8 +1,6 @@
 //! This node's key and self-signed certificate, made on first need.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::{ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -14,6 +12,7 @@ use rustls::sign::CertifiedKey;
 use sha2::{Digest, Sha256};
 
 use crate::config::{Fingerprint, NodeSettings};
+use crate::key_file;
 use crate::node::NodeName;
 
 pub struct Identity {
@@ -32,12 +31,7 @@ pub fn fingerprint(certificate: &CertificateDer<'_>) -> Fingerprint {
 
 impl Identity {
     pub fn load_or_make(node: &NodeSettings) -> anyhow::Result<Self> {
-        let folder = node.data_dir.join("keys");
-        let path = folder.join("federation.pem");
-        if !path.exists() {
-            make(&folder, &path, node.name)
-                .with_context(|| format!("cannot make {}", path.display()))?;
-        }
+        let path = key_file::ensure(&node.data_dir, "federation.pem", || make(node.name))?;
         Self::load(&path).with_context(|| {
             let cure = "restore it, or delete it and give each peer the new card";
             format!("cannot use {}; {cure}", path.display())
@@ -54,24 +48,12 @@ impl Identity {
     }
 }
 
-/// The file appears whole or not at all, and of two processes that race, one's stands.
-fn make(folder: &Path, path: &Path, node: NodeName) -> anyhow::Result<()> {
+fn make(node: NodeName) -> anyhow::Result<String> {
     let key = rcgen::KeyPair::generate()?;
     let mut params = rcgen::CertificateParams::default();
     params.distinguished_name = rcgen::DistinguishedName::new();
     params.distinguished_name.push(rcgen::DnType::CommonName, node.as_str());
-    let pem = params.self_signed(&key)?.pem() + &key.serialize_pem();
-
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let draft = folder.join(format!(".federation-{:x}", rand::random::<u64>()));
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-    let written = file.write_all(pem.as_bytes()).and_then(|()| file.sync_all());
-    let linked = written.and_then(|()| fs::hard_link(&draft, path));
-    fs::remove_file(&draft)?;
-    match linked {
-        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error.into()),
-        _ => Ok(File::open(folder)?.sync_all()?),
-    }
+    Ok(params.self_signed(&key)?.pem() + &key.serialize_pem())
 }
 
 #[cfg(test)]
