@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::inbox::{Inbox, Letter};
 use super::listen::UdpListener;
@@ -22,6 +23,8 @@ pub struct Dispatcher {
     /// Read once for each batch.
     pub now: Now,
     handler: Box<dyn Handler>,
+    /// What the handler was last told.
+    lag: Duration,
     commit: Commit,
     outputs: Vec<Output>,
     datagrams: Outbound,
@@ -45,6 +48,7 @@ impl Dispatcher {
             udp,
             now: Now::read(),
             handler,
+            lag: Duration::ZERO,
             commit,
             outputs: Vec::new(),
             datagrams: Outbound::new(),
@@ -55,6 +59,13 @@ impl Dispatcher {
 
     pub fn next_timeout(&self) -> Option<Instant> {
         self.handler.next_timeout()
+    }
+
+    /// Tells the handler how long the messages that follow have waited.
+    pub fn note_lag(&mut self, lag: Duration) {
+        if !(mem::replace(&mut self.lag, lag).is_zero() && lag.is_zero()) {
+            self.handler.note_lag(self.now, lag);
+        }
     }
 
     /// Says whether the handler ran to completion. What it asked for before a panic is still done.

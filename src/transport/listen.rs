@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 use anyhow::anyhow;
 use socket2::{Domain, Socket, Type};
 
-use super::sys::set_option;
+use super::sys::{last_arrival, set_option};
 use crate::config::Listener;
 use crate::net::Transport;
 
@@ -87,6 +87,7 @@ fn datagram_socket(address: SocketAddr) -> io::Result<Socket> {
     };
     set_option(&socket, level, errors, 1)?;
     set_option(&socket, level, local_address, address.ip().is_unspecified().into())?;
+    last_arrival(&socket);
     let buffers =
         [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)];
     for (privileged, capped) in buffers {

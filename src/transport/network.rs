@@ -142,11 +142,6 @@ impl Network {
 }
 
 impl Bound {
-    /// How many handlers [`Self::start`] will make.
-    pub fn workers(&self) -> usize {
-        self.sockets.len()
-    }
-
     /// Starts the workers. `make` is called on each one's thread with its number, and `commit`
     /// for each [`crate::net::Output::Commit`].
     pub fn start<H: Handler + 'static>(

@@ -105,7 +105,9 @@ impl Worker {
                     Token::Inbox => self.read_letters(),
                     Token::Udp(index) => self.read_datagrams(index, readiness),
                     Token::Listener(index) => self.acceptor.wake(index),
-                    Token::Link(id) => self.connections.wake(id, Some(readiness)),
+                    Token::Link(id) => {
+                        self.connections.notice(id, readiness, self.core.now.instant)
+                    }
                 }
             }
         }
@@ -151,7 +153,7 @@ impl Worker {
                     let watch = watcher(&self.poll, link.id);
                     self.connections.adopt(link, permit, watch, &mut self.core);
                 }
-                Letter::Serve(id) => self.connections.wake(id, None),
+                Letter::Serve(id) => self.connections.wake(id, self.core.now.instant),
                 Letter::Close(id) => self.connections.close(id, &mut self.core),
                 Letter::Stop => {
                     self.stop_by = Some(self.core.now.instant + LAST_WRITES);
@@ -173,6 +175,8 @@ impl Worker {
         // An error here only repeats one from the error queue. It took no datagram with it, and
         // epoll reports the socket again while one is waiting.
         let count = self.receiver.receive(&self.core.udp[index].socket).unwrap_or(0);
+        let lag = if count == BATCH { self.measure_backlog(index) } else { Duration::ZERO };
+        self.core.note_lag(lag);
         let bound = self.core.udp[index].address;
         for Datagram { bytes, remote, local } in self.receiver.datagrams() {
             let local = local.map_or(bound, |local| (local, bound.port()).into());
@@ -187,16 +191,17 @@ impl Worker {
             }
         }
         self.core.flush();
-        if count == BATCH {
-            self.count_overflows(index);
-        }
     }
 
-    fn count_overflows(&mut self, index: usize) {
-        if let Ok(total) = sys::dropped_datagrams(&self.core.udp[index].socket) {
+    /// Counts what the socket has lost, and says how long the batch just read has waited.
+    fn measure_backlog(&mut self, index: usize) -> Duration {
+        let socket = &self.core.udp[index].socket;
+        if let Ok(total) = sys::dropped_datagrams(socket) {
             let before = std::mem::replace(&mut self.overflows[index], total);
             self.core.shared.metrics.overflows.inc_by(total.wrapping_sub(before).into());
         }
+        let now = Duration::from_millis(self.core.now.unix.0);
+        sys::last_arrival(socket).map_or(Duration::ZERO, |arrival| now.saturating_sub(arrival))
     }
 }
 

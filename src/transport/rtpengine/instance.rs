@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -33,6 +33,8 @@ pub struct Instance {
     socket: UdpSocket,
     waiting: Mutex<HashMap<u64, oneshot::Sender<Reply>>>,
     health: Mutex<Health>,
+    /// Set once the instance is in use, so that a refused reload leaves no series behind.
+    up: OnceLock<IntGauge>,
 }
 
 impl Instance {
@@ -41,7 +43,7 @@ impl Instance {
         let socket = socket_to(address)?;
         socket.set_nonblocking(true)?;
         let (socket, health) = (UdpSocket::from_std(socket)?, Mutex::new(Health::Unknown));
-        Ok(Self { address, socket, waiting: Mutex::default(), health })
+        Ok(Self { address, socket, waiting: Mutex::default(), health, up: OnceLock::new() })
     }
 
     pub fn is_usable(&self) -> bool {
@@ -69,28 +71,28 @@ impl Instance {
             }
         }
         self.waiting.lock().remove(&cookie);
-        self.fail();
+        self.set_health(Health::Down);
         None
     }
 
-    fn fail(&self) {
-        if std::mem::replace(&mut *self.health.lock(), Health::Down) != Health::Down {
-            tracing::warn!(address = %self.address, "rtpengine does not answer");
+    fn set_health(&self, health: Health) {
+        if std::mem::replace(&mut *self.health.lock(), health) == health {
+            return;
+        }
+        self.up.get().inspect(|up| up.set((health == Health::Up).into()));
+        match health {
+            Health::Up => tracing::info!(address = %self.address, "rtpengine is up"),
+            _ => tracing::warn!(address = %self.address, "rtpengine does not answer"),
         }
     }
 
     /// Reads replies and pings, for as long as the instance is configured.
     pub async fn watch(self: Arc<Self>, up: IntGauge) {
+        self.up.get_or_init(|| up);
         let ping = async {
             loop {
-                let answered =
-                    self.ask(ng::PING).await.is_some_and(|reply| reply.result == b"pong");
-                if !answered {
-                    self.fail();
-                } else if std::mem::replace(&mut *self.health.lock(), Health::Up) != Health::Up {
-                    tracing::info!(address = %self.address, "rtpengine is up");
-                }
-                up.set(answered.into());
+                let is_up = self.ask(ng::PING).await.is_some_and(|reply| reply.result == b"pong");
+                self.set_health(if is_up { Health::Up } else { Health::Down });
                 sleep(PING_INTERVAL).await;
             }
         };
@@ -108,7 +110,7 @@ impl Instance {
                 Some(length) => drop(self.deliver(&buffer[..length])),
                 // Nothing listens there, so nobody need wait.
                 None => {
-                    self.fail();
+                    self.set_health(Health::Down);
                     self.waiting.lock().clear();
                 }
             }

@@ -51,7 +51,7 @@ impl Relays {
             exceptions: Mutex::default(),
             up: registry.gauges(
                 "tandem_rtpengine_up",
-                "Whether an instance answered its last ping.",
+                "Whether an instance is answering.",
                 &["address"],
             ),
             pending: registry

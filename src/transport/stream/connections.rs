@@ -31,7 +31,10 @@ struct Entry {
     connection: Connection,
     /// Its key in `alarms`. Traffic only ever moves this earlier; it is put off when it rings.
     alarm: Option<Instant>,
-    is_ready: bool,
+    /// Since when it has been in line for a turn.
+    waiting_since: Option<Instant>,
+    /// Its last turn left something unread.
+    is_behind: bool,
 }
 
 pub struct Connections {
@@ -82,20 +85,26 @@ impl Connections {
         gauge(&link, core).inc();
         let watched = link.with_socket(|socket| watch(&socket.stream));
         let connection = Connection::new(link, permit, core.now.instant, &core.shared.rules.load());
-        self.entries.insert(id, Box::new(Entry { connection, alarm: None, is_ready: false }));
+        let entry = Entry { connection, alarm: None, waiting_since: None, is_behind: false };
+        self.entries.insert(id, Box::new(entry));
         match watched {
-            Ok(()) => self.wake(id, None),
+            Ok(()) => self.wake(id, core.now.instant),
             Err(error) => self.end(id, Some(&error), core),
         }
     }
 
-    /// Gives the connection a turn, with what epoll said of it.
-    pub fn wake(&mut self, id: LinkId, readiness: Option<Readiness>) {
-        let Some(entry) = self.entries.get_mut(&id) else { return };
-        if let Some(readiness) = readiness {
+    /// Acts on what epoll said of a connection.
+    pub fn notice(&mut self, id: LinkId, readiness: Readiness, now: Instant) {
+        if let Some(entry) = self.entries.get(&id) {
             entry.connection.link.note(readiness);
+            self.wake(id, now);
         }
-        if !std::mem::replace(&mut entry.is_ready, true) {
+    }
+
+    /// Puts the connection in line for a turn.
+    pub fn wake(&mut self, id: LinkId, now: Instant) {
+        if let Some(entry) = self.entries.get_mut(&id).filter(|e| e.waiting_since.is_none()) {
+            entry.waiting_since = Some(now);
             let is_costly = entry.connection.is_in_tls_handshake();
             if is_costly { &mut self.handshakes } else { &mut self.ready }.push_back(id);
         }
@@ -104,7 +113,7 @@ impl Connections {
     pub fn close(&mut self, id: LinkId, core: &mut Dispatcher) {
         if let Some(entry) = self.entries.get_mut(&id) {
             entry.connection.close("local", core);
-            self.wake(id, None);
+            self.wake(id, core.now.instant);
         }
     }
 
@@ -112,7 +121,7 @@ impl Connections {
         let now = core.now.instant;
         self.entries.values_mut().for_each(|entry| entry.connection.close_for_stop(now));
         let all: Vec<_> = self.entries.keys().copied().collect();
-        all.into_iter().for_each(|id| self.wake(id, None));
+        all.into_iter().for_each(|id| self.wake(id, now));
     }
 
     /// Drops whatever is left when the worker ends.
@@ -135,13 +144,16 @@ impl Connections {
         turn.extend(iter::from_fn(|| self.handshakes.pop_front()).take(HANDSHAKES_EACH_TURN));
         for id in turn {
             let Some(entry) = self.entries.get_mut(&id) else { continue };
-            entry.is_ready = false;
+            let in_line = now - entry.waiting_since.take().unwrap_or(now);
+            let in_socket = entry.is_behind.then(|| entry.connection.link.lag(now));
+            core.note_lag(in_line.max(in_socket.unwrap_or_default()));
             let serve = || entry.connection.serve(core, &rules, &mut self.buffer);
             let next = catch_unwind(AssertUnwindSafe(serve)).unwrap_or_else(|_| {
                 tracing::error!("a fault in the server ended one connection");
                 core.shared.metrics.panics.inc();
                 Err(io::ErrorKind::Other.into())
             });
+            entry.is_behind = matches!(next, Ok(Next::Again));
             self.settle(id, next, &rules, core);
         }
         for _ in 0..EACH_TURN {
@@ -158,7 +170,7 @@ impl Connections {
     fn settle(&mut self, id: LinkId, next: io::Result<Next>, rules: &Rules, core: &mut Dispatcher) {
         match next {
             Ok(Next::Wait) => {}
-            Ok(Next::Again) => self.wake(id, None),
+            Ok(Next::Again) => self.wake(id, core.now.instant),
             Ok(Next::End) => return self.end(id, None, core),
             Err(error) => return self.end(id, Some(&error), core),
         }

@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -191,6 +192,11 @@ impl Link {
         if let Some(socket) = self.state.lock().pipe.as_mut().and_then(Pipe::socket) {
             socket.note(readiness);
         }
+    }
+
+    pub(super) fn lag(&self, now: Instant) -> Duration {
+        let mut state = self.state.lock();
+        state.pipe.as_mut().and_then(Pipe::socket).map_or(Duration::ZERO, |socket| socket.lag(now))
     }
 
     /// Goes on with opening, and says whether the connection is now up.

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use socket2::{Domain, SockRef, TcpKeepalive, Type};
 
-use crate::transport::sys::{Readiness, set_option};
+use crate::time::Instant;
+use crate::transport::sys::{Readiness, set_option, unread_bytes};
 
 /// A silent connection is probed, and ends when nothing has been acknowledged for `DEAD`.
 const FIRST_PROBE: Duration = Duration::from_secs(90);
@@ -30,14 +31,23 @@ enum Unread {
     UntilTheEnd,
 }
 
+/// TCP does not say when bytes arrived, so the last byte of a backlog is timed until it is read.
+struct Backlog {
+    since: Instant,
+    bytes_ahead: usize,
+    /// How long the byte that was timed before this one waited.
+    last_wait: Duration,
+}
+
 pub struct Socket {
     pub stream: TcpStream,
     unread: Unread,
+    backlog: Option<Backlog>,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream) -> Self {
-        Self { stream, unread: Unread::Nothing }
+        Self { stream, unread: Unread::Nothing, backlog: None }
     }
 
     /// Starts to connect.
@@ -64,6 +74,17 @@ impl Socket {
         }
     }
 
+    /// About how long the bytes next in line have waited. Asked only when a turn left some unread.
+    pub fn lag(&mut self, now: Instant) -> Duration {
+        if let Some(backlog) = self.backlog.as_ref().filter(|backlog| backlog.bytes_ahead > 0) {
+            return backlog.last_wait.max(now - backlog.since);
+        }
+        let last_wait = self.backlog.as_ref().map_or(Duration::ZERO, |backlog| now - backlog.since);
+        let bytes_ahead = unread_bytes(&self.stream);
+        self.backlog = (bytes_ahead > 0).then_some(Backlog { since: now, bytes_ahead, last_wait });
+        last_wait
+    }
+
     pub fn check(&self) -> io::Result<()> {
         self.stream.take_error()?.map_or(Ok(()), Err)
     }
@@ -85,6 +106,12 @@ impl Read for Socket {
             Ok(count) => (1..buffer.len()).contains(count),
             Err(error) => error.kind() == ErrorKind::WouldBlock,
         };
+        match (&mut self.backlog, &result) {
+            (Some(backlog), Ok(count)) if !drained => {
+                backlog.bytes_ahead = backlog.bytes_ahead.saturating_sub(*count);
+            }
+            _ => self.backlog = None,
+        }
         if drained && self.unread == Unread::Perhaps {
             self.unread = Unread::Nothing;
         }

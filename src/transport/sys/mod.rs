@@ -7,6 +7,7 @@ mod send;
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use libc::c_int;
 
@@ -16,6 +17,9 @@ pub use send::{Outgoing, Sender};
 
 /// The most datagrams that one system call reads or writes.
 pub const BATCH: usize = 32;
+
+/// From linux/sockios.h.
+const SIOCGSTAMPNS: libc::Ioctl = 0x8907;
 
 fn checked(result: c_int) -> io::Result<c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -45,6 +49,22 @@ pub fn dropped_datagrams(socket: &impl AsRawFd) -> io::Result<u32> {
         libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_MEMINFO, into, &raw mut length)
     })?;
     Ok(counts[libc::SK_MEMINFO_DROPS as usize])
+}
+
+/// When the datagram last read reached the host, since 1970. The first call turns the stamps on.
+pub fn last_arrival(socket: &impl AsRawFd) -> Option<Duration> {
+    let mut time: [libc::c_long; 2] = [0; 2];
+    // SAFETY: the request writes seconds and nanoseconds, each a long.
+    checked(unsafe { libc::ioctl(socket.as_raw_fd(), SIOCGSTAMPNS, &raw mut time) }).ok()?;
+    Some(Duration::new(time[0].try_into().ok()?, time[1].try_into().ok()?))
+}
+
+/// How many bytes wait to be read from a TCP socket.
+pub fn unread_bytes(socket: &impl AsRawFd) -> usize {
+    let mut count: c_int = 0;
+    // SAFETY: the request writes one int, or leaves it alone if it fails.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::FIONREAD, &raw mut count) };
+    count.try_into().unwrap_or(0)
 }
 
 /// Raises the limit on open files as far as it may go, and returns it.

@@ -83,3 +83,26 @@ fn a_reload_lowers_the_size_limit_under_a_message_in_progress() {
     phone.write_all(b"x").unwrap();
     rig.expect(&[b'x'; 2001]);
 }
+
+/// A busy machine can only lengthen the waits that this asks for.
+#[test]
+fn the_handler_is_told_of_a_backlog_and_of_its_end() {
+    let message = [SLOW, b"l: 500\r\n\r\n", &[b'x'; 500]].concat();
+    let check = |rig: &Rig, send: &mut dyn FnMut()| {
+        let lag = |_| match rig.next() {
+            Seen::Lag(lag) => lag,
+            other => panic!("{other:?}"),
+        };
+        let mut worst_of = |count| {
+            (0..count).for_each(|_| send());
+            (0..count).map(lag).max().unwrap()
+        };
+        assert!((0..20).any(|_| worst_of(250) >= Duration::from_millis(50)));
+        assert!((0..20).any(|_| worst_of(1).is_zero()));
+    };
+    let (udp, phone) = (Rig::on(Transport::Udp), udp_socket("127.0.0.1").0);
+    check(&udp, &mut || assert!(phone.send_to(&message, udp.address).is_ok()));
+    let tcp = Rig::on(Transport::Tcp);
+    let mut phone = tcp.connect();
+    check(&tcp, &mut || phone.write_all(&message).unwrap());
+}

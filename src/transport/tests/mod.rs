@@ -29,10 +29,19 @@ const OK: &[u8] = b"SIP/2.0 200 OK\r\nl: 0\r\n\r\n";
 const OPTIONS: &[u8] = b"OPTIONS sip:a SIP/2.0\r\nl: 0\r\n\r\n";
 /// Gets no answer unless the test gives one.
 const INVITE: &[u8] = b"INVITE sip:a SIP/2.0\r\nl: 4\r\n\r\nbody";
+/// Starts a message that takes the handler a millisecond.
+const SLOW: &[u8] = b"INFO sip:a SIP/2.0\r\n";
 
 #[derive(Debug, PartialEq)]
 enum Seen {
-    Message { flow: Flow, bytes: Vec<u8>, identities: Vec<String>, worker: usize },
+    Message {
+        flow: Flow,
+        bytes: Vec<u8>,
+        identities: Vec<String>,
+        worker: usize,
+    },
+    /// What was noted before a [`SLOW`].
+    Lag(Duration),
     Timeout,
     Undelivered(Ticket),
     Bounced(Vec<u8>),
@@ -47,11 +56,16 @@ struct Reporter {
     seen: mpsc::Sender<Seen>,
     orders: Arc<Mutex<[Vec<Output>; 2]>>,
     due: Option<Instant>,
+    lag: Duration,
 }
 
 impl Handler for Reporter {
     fn handle(&mut self, now: Now, input: Input<'_>, out: &mut Vec<Output>) {
         let seen = match input {
+            Input::Message { bytes, .. } if bytes.starts_with(SLOW) => {
+                std::thread::sleep(Duration::from_millis(1));
+                Seen::Lag(self.lag)
+            }
             Input::Message { flow, bytes, identities } => {
                 assert_ne!(bytes, b"panic");
                 if bytes == b"timer" {
@@ -78,6 +92,10 @@ impl Handler for Reporter {
 
     fn next_timeout(&self) -> Option<Instant> {
         self.due
+    }
+
+    fn note_lag(&mut self, _: Now, lag: Duration) {
+        self.lag = lag;
     }
 }
 
@@ -121,6 +139,7 @@ impl Rig {
             seen: report.clone(),
             orders: all_orders.clone(),
             due: None,
+            lag: Duration::ZERO,
         };
         let commit = move |ticket| drop(commits.send(Seen::Commit(ticket)));
         let network = bound.start(make, commit).unwrap();
