@@ -12,7 +12,10 @@ PUBLIC = "203.0.113.1"
 def home(
     stack: ExitStack, internet: Namespace, number: int, mapping_seconds: int = 60
 ) -> tuple[Namespace, str]:
-    """A phone's namespace and its private address. Outside it is seen as 198.51.`number`.2."""
+    """A phone's namespace and its private address. Outside it is seen as 198.51.`number`.2.
+
+    The router forgets a quiet UDP mapping after `mapping_seconds`, and TCP after twice that.
+    """
     router, inside = (stack.enter_context(Namespace.new()) for _ in range(2))
     link(f"wan{number}", internet, f"198.51.{number}.1/24", router, f"198.51.{number}.2/24")
     link("lan", router, f"10.0.{number}.1/24", inside, f"10.0.{number}.2/24")
@@ -28,6 +31,11 @@ def home(
         chain in {{ type filter hook input priority filter; iifname "wan{number}" drop; }}
     }}""")
     with router.entered():
-        for name in ("udp_timeout", "udp_timeout_stream", "tcp_timeout_established"):
-            Path(f"/proc/sys/net/netfilter/nf_conntrack_{name}").write_text(str(mapping_seconds))
+        for name, times in {
+            "udp_timeout": 1,
+            "udp_timeout_stream": 1,
+            "tcp_timeout_established": 2,
+        }.items():
+            setting = Path(f"/proc/sys/net/netfilter/nf_conntrack_{name}")
+            setting.write_text(str(times * mapping_seconds))
     return inside, f"10.0.{number}.2"
