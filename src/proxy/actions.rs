@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::target::{Kind, Target, Way, request_uri};
-use super::{Request, Shared, Site, Verdict, validate};
+use super::{Request, Shared, Site, Verdict, anycast, validate};
 use crate::auth::Outcome;
 use crate::config::Domain;
 use crate::location::Aor;
@@ -46,7 +46,7 @@ impl<'a> Scene<'a> {
     /// Who the sender says it is: the To of a REGISTER (section 10.3 steps 1 and 5), else the From.
     pub(super) fn claimed(&self, request: &Request) -> Result<(&'a Arc<Domain>, Aor), Reply> {
         let registers = request.method == Method::Register;
-        let address = request.message.address(if registers { Name::To } else { Name::From });
+        let address = request.message.address(request.claiming_header());
         let uri = address.ok_or_else(|| Reply::new(400))?.uri;
         let domain = self.site.domain_of(&uri, &request.source);
         if registers && request.domain.is_none() {
@@ -78,6 +78,10 @@ impl<'a> Scene<'a> {
         if request.user.is_some() || matches!(request.method, Method::Ack | Method::Cancel) {
             return true;
         }
+        let shared_address = self.site.is_anycast(&request.source);
+        if shared_address {
+            anycast::unsign_answer(&mut request.message);
+        }
         let outcome = self.claimed(request).map(|(domain, claimed)| {
             self.shared.authenticator.authenticate(
                 self.now,
@@ -93,7 +97,11 @@ impl<'a> Scene<'a> {
                 (request.user, request.commit_first, request.may_call_out) =
                     (Some(user), commit_first, true);
             }
-            Ok(Outcome::Refused(reply)) | Err(reply) => {
+            Ok(Outcome::Refused(mut reply)) | Err(mut reply) => {
+                if shared_address && matches!(reply.status.0, 401 | 407) {
+                    anycast::sign_challenge(&mut reply, self.site.settings.node.name);
+                }
+
                 request.verdict = Some(Verdict::Reply(reply))
             }
         }

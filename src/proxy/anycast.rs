@@ -3,14 +3,24 @@
 //! A request leaves with two Vias, the shared address above the member's own. The upper one's
 //! branch is the same whichever member writes it, so any of them can cancel or acknowledge for
 //! one that has died.
+//!
+//! A node accepts only its own nonces, so a challenge names its member in `opaque`, and an answer
+//! that lands elsewhere is handed to that member. Otherwise a route that flaps could have the
+//! phone challenged for ever.
 
 use bytes::Bytes;
 
 use super::target::Hop;
-use super::{Request, Turn};
-use crate::net::Flow;
+use super::{Request, Scene, Turn};
+use crate::net::{Flow, Transport};
+use crate::node::NodeName;
 use crate::secret::stable_hash;
-use crate::sip::{MAGIC_COOKIE, Message, Name, Via, text};
+use crate::sip::{MAGIC_COOKIE, Message, Method, Name, Reply, Via, text};
+
+/// The first header of an answer that is handed over: the flow that it came on.
+const FLOW_HEADER: &str = "Tandem-Flow";
+
+const OPAQUE: &[u8] = b"opaque=\"";
 
 /// Appends the shared branch, and the name of the parameter that our own follows in.
 pub(super) fn write_branch(request: &Request, copy: &Message, egress: &Flow, out: &mut Vec<u8>) {
@@ -34,7 +44,88 @@ pub(super) fn write_branch(request: &Request, copy: &Message, egress: &Flow, out
     out.extend_from_slice(b";tx=");
 }
 
+/// Starts a challenge's `opaque` with `NODE~`.
+pub(super) fn sign_challenge(challenge: &mut Reply, node: NodeName) {
+    let (lines, mark) = (challenge.lines_mut(), format!("{node}~"));
+    let (at, text) = match memchr::memmem::find(lines, OPAQUE) {
+        Some(at) => (at + OPAQUE.len(), mark),
+        None => (lines.len().saturating_sub(2), format!(", opaque=\"{mark}\"")),
+    };
+    lines.splice(at..at, text.bytes());
+}
+
+/// The `NODE~` that the request's credentials have brought back.
+fn challenger(request: &Message) -> Option<&[u8]> {
+    request.all(Name::Authorization).chain(request.all(Name::ProxyAuthorization)).find_map(
+        |value| {
+            let opaque = &value[memchr::memmem::find(value, OPAQUE)? + OPAQUE.len()..];
+            let end = memchr::memchr2(b'~', b'"', opaque).filter(|&end| opaque[end] == b'~')?;
+            Some(&opaque[..=end])
+        },
+    )
+}
+
+/// Leaves `opaque` as the authenticator made it.
+pub(super) fn unsign_answer(request: &mut Message) {
+    if let Some(mark) = challenger(request) {
+        request.replace(request.span(mark), b"");
+    }
+}
+
+impl Scene<'_> {
+    /// Where an answer that a member has handed over really came from.
+    ///
+    /// What members pass on as proxies starts with their Via, so no phone can pose as this.
+    pub(super) fn take_handed_flow(&self, request: &mut Message, method: Method) -> Option<Flow> {
+        let first = request.headers().next().filter(|first| {
+            first.is(FLOW_HEADER) && !matches!(method, Method::Ack | Method::Cancel)
+        })?;
+        let flow: Flow = str::from_utf8(first.value)
+            .ok()?
+            .parse()
+            .ok()
+            .filter(|flow| self.site.is_anycast(flow))?;
+        request.remove_if(|header| header.is(FLOW_HEADER));
+        Some(flow)
+    }
+
+    /// The member that handed it over vouches for nothing: it must pass authentication here.
+    pub(super) fn check_handed_over(
+        &self,
+        request: &mut Request,
+        by: NodeName,
+    ) -> Result<(), Reply> {
+        let (domain, _) = self.claimed(request)?;
+        if !domain.others(self.site.settings.node.name).any(|member| member == by) {
+            return Err(Reply::because(403, "Not Your Domain"));
+        }
+        self.authenticate(request);
+        Ok(())
+    }
+}
+
 impl Turn<'_> {
+    /// Passes on the answer to a live member's challenge. Returns whether it did.
+    pub(super) fn hand_to_challenger(&mut self, request: &Request) -> bool {
+        let (source, node) = (&request.source, self.site.settings.node.name);
+        let Some(mark) = challenger(&request.message)
+            .filter(|_| source.transport == Transport::Udp && self.site.is_anycast(source))
+        else {
+            return false;
+        };
+        let domain = self.scene().domain_in(&request.message, request.claiming_header(), source);
+        let mut members = domain.into_iter().flat_map(|domain| domain.others(node));
+        let named = members.find(|member| member.as_str().as_bytes() == &mark[..mark.len() - 1]);
+        let Some(member) = named.filter(|&member| self.shared.members.is_up(member)) else {
+            return false;
+        };
+        let mut message = request.message.clone();
+        message.ensure_content_length();
+        message.prepend_first(FLOW_HEADER, source.to_string().as_bytes());
+        self.send(&Hop::on(Flow::to_peer(member)), message.into_bytes().into(), None);
+        true
+    }
+
     /// Shows an ACK or a CANCEL that we know nothing of to the other members, as it is.
     /// Returns whether one of them is down, and so may have been its owner.
     pub(super) fn hand_over(&mut self, request: &Request) -> bool {

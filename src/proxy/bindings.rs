@@ -6,7 +6,7 @@ use bytes::Bytes;
 use dashmap::DashMap;
 use smallvec::SmallVec;
 
-use super::target::{Attempt, Kind, Target, request_uri};
+use super::target::{Attempt, Kind, Target, Way, request_uri};
 use super::token::Traits;
 use super::{Scene, Turn};
 use crate::location::{Aor, Binding};
@@ -193,7 +193,15 @@ impl Scene<'_> {
         if !binding.flow_only || flow.is_none() {
             // A user may point us only as far inside as they registered from.
             let reach = registered_on.map_or(Scope::Public, |flow| Scope::of(flow.remote.ip()));
-            attempts.push_back(Attempt { uri, push_routes, traits, ..Attempt::locating(reach) });
+            let near = flow.filter(|flow| {
+                details.path.is_empty() && contact.host.ip() == Some(flow.remote.ip())
+            });
+            attempts.push_back(Attempt {
+                uri,
+                push_routes,
+                traits,
+                ..Attempt::new(Way::Locate { next: None, reach, near })
+            });
         }
         Some(attempts)
     }

@@ -157,7 +157,10 @@ impl Scene<'_> {
             return Err(Reply::because(403, "Route Does Not Lead There"));
         }
         let only_flow = traits.pinned || !as_signed || to_us;
-        if only_flow || traits.adjacent && end.flow.transport.is_reliable() {
+        // A server that records an IP address seldom has a certificate for it, so no new connection would do.
+        let same_server =
+            end.flow.transport.is_secure() && next.host.ip() == Some(end.flow.remote.ip());
+        if only_flow || same_server || traits.adjacent && end.flow.transport.is_reliable() {
             attempts.extend(flow.map(|flow| Attempt { traits, ..Attempt::on(flow) }));
         }
         if !only_flow || flow.is_none() && as_signed && !to_us {

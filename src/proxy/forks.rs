@@ -54,10 +54,12 @@ impl Context {
     /// A branch got no usable answer: its target's next attempt, if any, takes over.
     pub(super) fn fail_branch(&mut self, turn: &mut Turn<'_>, index: usize, failure: Failure) {
         let branch = &mut self.branches[index];
+        // One that was given up long ago says nothing of the present.
+        let Some(fork) = branch.fork.take().map(usize::from) else { return };
         if let (Some(watch), Failure::Local(_)) = (&branch.watch, &failure) {
             turn.shared.health.note_failure(**watch, turn.now.instant);
         }
-        let Some(fork) = branch.fork.take().map(usize::from) else { return };
+
         let Some(running) = self.running(fork) else { return };
         running.failure = Some(failure);
         if !running.resolving {

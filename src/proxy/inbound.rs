@@ -39,6 +39,10 @@ impl Turn<'_> {
         identities: &[Arc<str>],
     ) {
         self.shared.meters.request(method);
+        let handed = source
+            .peer()
+            .and_then(|by| Some((by, self.scene().take_handed_flow(&mut message, method)?)));
+        let source = handed.map_or(source, |(_, flow)| flow);
         if method == Method::Ack && self.acknowledges(&message, Kept::No) {
             return;
         }
@@ -92,12 +96,13 @@ impl Turn<'_> {
                     self.send(upstream, response, None);
                 }
             }
-            None => self.handle_new(
-                slot,
-                Request::new(message, method, source, upstream),
-                identities,
-                keys,
-            ),
+            None => {
+                let mut request = Request::new(message, method, source, upstream);
+                request.handed_over_by = handed.map(|(by, _)| by);
+                if handed.is_some() || !self.hand_to_challenger(&request) {
+                    self.handle_new(slot, request, identities, keys);
+                }
+            }
         }
     }
 
@@ -160,7 +165,8 @@ impl Turn<'_> {
                 return Err(Reply::new(483));
             }
         }
-        self.check_room(request)
+        self.check_room(request)?;
+        request.handed_over_by.map_or(Ok(()), |by| self.scene().check_handed_over(request, by))
     }
 
     /// With a broken Via the answer can only go back to where the request came from.

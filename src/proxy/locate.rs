@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::context::{Context, Failure, Mode};
 use super::target::{Attempt, Hop, Watch, Way};
 use super::{Request, Scene, Turn, health};
-use crate::net::{Destination, Lookup, Output, Scope, Ticket, Transport};
+use crate::net::{Destination, Flow, Lookup, Output, Scope, Ticket, Transport};
 use crate::secret::stable_hash;
 use crate::sip::{Address, Host, Message, Name, Reply, Scheme, Uri, text};
 
@@ -149,11 +149,11 @@ impl Scene<'_> {
         }
         let before = attempts.len();
         for to in usable.iter().rev() {
+            // A firewall in front of it expects us at the address that it has spoken to.
             let own = near.filter(|near| {
-                near.transport == to.transport
-                    && near.remote == to.address
-                    && self.site.has_flow(near)
+                near.transport == to.transport && is_near(to) && self.site.has_flow(near)
             });
+            let own = own.map(|near| Flow { remote: to.address, ..near });
             let Some(flow) = own.or_else(|| self.site.flow_to(*to, Some(&request.source))) else {
                 continue;
             };

@@ -10,7 +10,8 @@ use crate::config::Domain;
 use crate::location::Aor;
 use crate::members::KeyId;
 use crate::net::Flow;
-use crate::sip::{Message, Method, Reply};
+use crate::node::NodeName;
+use crate::sip::{Message, Method, Name, Reply};
 use crate::time::Now;
 
 /// Decides what becomes of requests. It has a request only while it is called.
@@ -76,6 +77,8 @@ pub struct Request {
     pub(super) targets: Vec<Target>,
     /// The token that it came by.
     pub(super) route: Option<Token>,
+    /// The member that it landed at, if it answers our challenge under anycast.
+    pub(super) handed_over_by: Option<NodeName>,
     pub(super) witness: Option<Witness>,
     /// The policy has demanded an extension, and the request requires it.
     pub(super) demanded: bool,
@@ -110,6 +113,7 @@ impl Request {
             upstream,
             targets: Vec::new(),
             route: None,
+            handed_over_by: None,
             witness: None,
             demanded: false,
             aliased: false,
@@ -120,8 +124,13 @@ impl Request {
         })
     }
 
+    /// The header that says who the sender is.
+    pub(super) fn claiming_header(&self) -> Name {
+        if self.method == Method::Register { Name::To } else { Name::From }
+    }
+
     /// Whether it came straight from a user agent.
     pub(super) fn is_first_hop(&self) -> bool {
-        self.message.list(crate::sip::Name::Via).nth(1).is_none()
+        self.message.list(Name::Via).nth(1).is_none()
     }
 }

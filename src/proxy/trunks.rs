@@ -30,7 +30,7 @@ impl Scene<'_> {
             .trunks
             .iter()
             .find(sent)
-            .filter(|_| request.source.peer().is_none())
+            .filter(|_| request.source.peer().or(request.handed_over_by).is_none())
         {
             Some(trunk) => {
                 (request.trunk, request.may_call_out) =

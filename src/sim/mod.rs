@@ -3,6 +3,7 @@
 //! Nothing sleeps and nothing leaves the process. Loss, duplication and delay follow a seed.
 
 mod dialog;
+mod links;
 mod network;
 mod node;
 mod phone;

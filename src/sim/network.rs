@@ -44,6 +44,36 @@ impl Network {
         net
     }
 
+    /// `size` members that have found each other: `a` is the primary. `extra` gets a node's index.
+    pub fn federation(size: usize, extra: impl Fn(usize) -> String) -> Self {
+        let net = Self::seeded(0);
+        (0..size).for_each(|index| {
+            _ = net.add_node(&format!("{}\n{}", extra(index), Self::roles(size)), None)
+        });
+        net.wait(2.0);
+        net
+    }
+
+    pub fn roles(size: usize) -> String {
+        let names: Vec<String> = (0..size).map(|index| name(index).into()).collect();
+        let card =
+            |(at, name)| format!("[[peer]]\nname = '{name}'\nfingerprint = 'sha256:{at:064x}'\n");
+        let cards: String = names.iter().enumerate().map(card).collect();
+        format!("{cards}[[domain]]\nname = '{DOMAIN}'\nprimary = 'a'\nbackups = {:?}", &names[1..])
+    }
+
+    pub fn kill(&self, index: usize) {
+        self.wait(0.0);
+        self.world().kill(index);
+    }
+
+    /// Starts a node again with nothing but its keys.
+    pub fn restart(&self, index: usize) {
+        let mut world = self.world();
+        let (settings, now) = (world.nodes[index].engine.settings(), world.now);
+        world.nodes[index] = Node::new((*settings).clone(), None, now);
+    }
+
     pub fn world(&self) -> RefMut<'_, World> {
         self.0.borrow_mut()
     }
@@ -71,14 +101,21 @@ impl Network {
         self.world().nodes[index].engine.shared.clone()
     }
 
-    /// Gives every node the user, with [`PASSWORD`].
+    /// Gives the domain's primaries the user, with [`PASSWORD`].
     pub fn add_user(&self, user: &str, domain: &str, aliases: &[&str]) {
         let aliases = aliases.iter().map(|alias| Aor::new(alias.as_bytes(), domain)).collect();
         let subscriber =
             Subscriber { hashes: Hashes::of(user, domain, PASSWORD), disabled: false, aliases };
-        self.world().nodes.iter().for_each(|node| {
-            node.subscribers.put(Aor::new(user.as_bytes(), domain), subscriber.clone())
-        });
+        for node in &self.world().nodes {
+            let settings = node.engine.settings();
+            if settings
+                .domains
+                .get(domain)
+                .is_some_and(|domain| domain.is_primary(settings.node.name))
+            {
+                node.subscribers.put(Aor::new(user.as_bytes(), domain), subscriber.clone());
+            }
+        }
     }
 
     /// A phone of a user of [`DOMAIN`], not yet registered.
@@ -87,6 +124,10 @@ impl Network {
             self.world().nodes[0].subscribers.get(&Aor::new(user.as_bytes(), DOMAIN)).is_some();
         if !known {
             self.add_user(user, DOMAIN, &[]);
+            // The backups get the user's pairs.
+            if self.world().nodes.len() > 1 {
+                self.wait(0.5);
+            }
         }
         Phone::new(self, user, DOMAIN)
     }
@@ -134,8 +175,12 @@ impl Network {
     }
 }
 
+fn name(index: usize) -> char {
+    char::from(b'a' + index as u8)
+}
+
 fn settings(index: usize, extra: &str) -> Settings {
-    let (name, ip) = (char::from(b'a' + index as u8), Network::address(index).ip());
+    let (name, ip) = (name(index), Network::address(index).ip());
     let listen = Transport::PUBLIC[..4]
         .iter()
         .map(|transport| format!("{}://{ip}", transport.name()))

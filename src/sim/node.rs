@@ -7,7 +7,10 @@ use std::sync::Arc;
 use crate::auth::{Authenticator, Subscribers};
 use crate::config::Settings;
 use crate::engine::{Engine, Worker};
+use crate::federation::pairs::Pairs;
+use crate::federation::{Federation, assign_replicas};
 use crate::location::Location;
+use crate::members::Members;
 use crate::metrics::Registry;
 use crate::net::{Flow, Transport};
 use crate::proxy::Shared;
@@ -18,9 +21,10 @@ use crate::time::Now;
 pub struct Node {
     pub engine: Arc<Engine>,
     pub workers: [Worker; 2],
+    pub federation: Federation,
     pub subscribers: Arc<Subscribers>,
     pub registry: Registry,
-    pub secret: Secret,
+
     pub connections: HashSet<Flow>,
     pub alive: bool,
 }
@@ -40,24 +44,34 @@ impl Node {
             Arc::default(),
             &registry,
         );
-        let shared = Shared::new(location, Arc::new(authenticator), Arc::default(), &registry);
-        let source = source(&settings, script);
-        let engine = Engine::new(
-            shared,
-            (Arc::new(settings), source),
-            secret.clone(),
-            source_address,
+        let (settings, authenticator, members) =
+            (Arc::new(settings), Arc::new(authenticator), Arc::<Members>::default());
+        assign_replicas(&location, &settings);
+        let pairs =
+            Box::new(Pairs::new(settings.clone(), authenticator.clone(), &[], &registry, now));
+        let federation = Federation::new(
+            settings.clone(),
+            &secret,
+            location.clone(),
+            members.clone(),
+            Arc::default(),
+            &[],
+            pairs,
             &registry,
             now,
-        )
-        .unwrap();
+        );
+        let shared = Shared::new(location, authenticator, members, &registry);
+        let source = source(&settings, script);
+        let engine =
+            Engine::new(shared, (settings, source), secret, source_address, &registry, now)
+                .unwrap();
         let workers = [true, false].map(|first| Worker::new(engine.clone(), first, now).unwrap());
         Self {
             engine,
             workers,
+            federation,
             subscribers,
             registry,
-            secret,
             connections: HashSet::new(),
             alive: true,
         }

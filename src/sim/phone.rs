@@ -301,7 +301,8 @@ impl Draft {
             "Digest username=\"{user}\", realm=\"{realm}\", nonce=\"{nonce}\", uri=\"{uri}\", qop=auth, \
              nc=00000001, cnonce=\"c\", response=\"{response}\""
         );
-        self.renewed().set(answer, credentials)
+        let opaque = offer.contains("opaque=").then(|| format!(", opaque=\"{}\"", field("opaque")));
+        self.renewed().set(answer, credentials + &opaque.unwrap_or_default())
     }
 
     #[track_caller]

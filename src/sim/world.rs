@@ -8,7 +8,9 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use super::links::LinkEvent;
 use super::node::Node;
+use crate::federation::ConnectionId;
 use crate::net::{
     Destination, Flow, Handler, Input, MediaCommand, MediaRequest, Output, Transmit, Transport,
 };
@@ -41,7 +43,8 @@ pub struct Endpoint {
     pub inbox: Vec<(Message, SocketAddr)>,
 }
 
-enum Event {
+pub(super) enum Event {
+    Link { node: usize, event: LinkEvent },
     Packet { transport: Transport, from: SocketAddr, to: SocketAddr, bytes: Vec<u8> },
     FromPeer { node: usize, flow: Flow, bytes: Vec<u8> },
     Bounced { node: usize, quoted: Vec<u8> },
@@ -64,6 +67,8 @@ pub struct World {
     pub faults: Faults,
     pub random: SmallRng,
     pub serial: u64,
+    /// The two nodes of each connection between members.
+    pub(super) links: BTreeMap<ConnectionId, [usize; 2]>,
     events: BTreeMap<(Instant, u64), Event>,
 }
 
@@ -82,6 +87,7 @@ impl World {
             faults: Faults::default(),
             random: SmallRng::seed_from_u64(seed),
             serial: 0,
+            links: BTreeMap::new(),
             events: BTreeMap::new(),
         }
     }
@@ -89,6 +95,10 @@ impl World {
     pub fn next_serial(&mut self) -> u64 {
         self.serial += 1;
         self.serial
+    }
+
+    pub(super) fn soon(&mut self, event: Event) {
+        self.schedule(Duration::ZERO, event);
     }
 
     fn schedule(&mut self, delay: Duration, event: Event) {
@@ -114,21 +124,28 @@ impl World {
     }
 
     fn step(&mut self, end: Instant) -> bool {
-        let workers =
+        let timers =
             self.nodes.iter().enumerate().filter(|(_, node)| node.alive).flat_map(|(at, node)| {
-                node.workers.iter().enumerate().filter_map(move |(worker, handler)| {
-                    Some((handler.next_timeout()?, at, worker))
-                })
+                let workers = node.workers.iter().enumerate();
+                let workers = workers.filter_map(move |(worker, handler)| {
+                    Some((handler.next_timeout()?, at, Some(worker)))
+                });
+                workers.chain([(node.federation.next_timeout(), at, None)])
             });
-        let timer = workers.min().filter(|timer| timer.0 <= end);
-        let first = |due: Instant| due <= end && timer.is_none_or(|timer| due < timer.0);
+        let timer = timers.min().filter(|timer| timer.0 <= end);
+        let first = |due: Instant| {
+            due <= end && timer.is_none_or(|timer| due < timer.0 || due <= self.now.instant)
+        };
         if let Some(entry) = self.events.first_entry().filter(|entry| first(entry.key().0)) {
             let ((due, _), event) = entry.remove_entry();
             self.now = self.now + (due - self.now.instant);
             self.happen(event);
         } else if let Some((due, node, worker)) = timer {
             self.now = self.now + (due - self.now.instant);
-            self.tell(node, worker, Input::Timeout);
+            match worker {
+                Some(worker) => self.tell(node, worker, Input::Timeout),
+                None => self.tell_federation(node, LinkEvent::Timeout),
+            }
         } else {
             return false;
         }
@@ -137,6 +154,7 @@ impl World {
 
     fn happen(&mut self, event: Event) {
         match event {
+            Event::Link { node, event } => self.tell_federation(node, event),
             Event::Tell { node, input } => self.tell(node, 1, input),
             Event::Bounced { node, quoted } => {
                 self.tell(node, 0, Input::Bounced { quoted: &quoted })
@@ -216,11 +234,8 @@ impl World {
 
     fn transmit(&mut self, node: usize, Transmit { flow, bytes, dial, ticket }: Transmit) {
         if let Some(peer) = flow.peer() {
-            let name = |node: &Node| node.engine.settings().node.name;
-            let (to, flow) = (
-                self.nodes.iter().position(|node| name(node) == peer),
-                Flow::to_peer(name(&self.nodes[node])),
-            );
+            let (to, flow) =
+                (self.index_of(peer), Flow::to_peer(self.nodes[node].engine.settings().node.name));
             return self.schedule(
                 Duration::ZERO,
                 Event::FromPeer { node: to.expect("a known peer"), flow, bytes: bytes.to_vec() },

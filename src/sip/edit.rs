@@ -46,8 +46,8 @@ impl Message {
     }
 
     /// Adds a line above all others.
-    pub fn prepend_first(&mut self, name: Name, value: &[u8]) {
-        self.insert(0, name.as_str(), value);
+    pub fn prepend_first(&mut self, name: impl AsRef<str>, value: &[u8]) {
+        self.insert(0, name.as_ref(), value);
     }
 
     /// Adds a line below all others.

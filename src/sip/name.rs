@@ -58,6 +58,12 @@ names! {
     PPreferredIdentity "P-Preferred-Identity",
 }
 
+impl AsRef<str> for Name {
+    fn as_ref(&self) -> &str {
+        self.as_str()
+    }
+}
+
 /// Expands a compact name (section 7.3.3, and the later ones in IANA's registry).
 pub(super) fn long_form(name: &[u8]) -> &[u8] {
     let [letter] = name else {

@@ -116,6 +116,11 @@ impl Reply {
         self
     }
 
+    /// The header lines that have been added.
+    pub fn lines_mut(&mut self) -> &mut Vec<u8> {
+        &mut self.headers
+    }
+
     pub fn add(&mut self, name: &str, value: &[u8]) {
         self.headers.reserve((name.len() + value.len() + 4).max(128));
         for part in [name.as_bytes(), b": ", value, b"\r\n"] {

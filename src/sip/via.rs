@@ -1,7 +1,5 @@
 //! One value of a Via header (RFC 3261 section 20.42).
 
-use std::net::IpAddr;
-
 use super::text::{self, TOKEN};
 use super::uri::parse_port;
 use super::{Host, Params};
@@ -36,14 +34,6 @@ impl<'a> Via<'a> {
 
     pub fn branch(&self) -> &'a [u8] {
         self.params.get("branch").unwrap_or_default()
-    }
-
-    /// The address that the next hop saw. RFC 5118 section 4.5: it comes with or without brackets.
-    pub fn received(&self) -> Option<IpAddr> {
-        let value = self.params.get("received")?;
-        Host::parse(value)
-            .and_then(|host| host.ip())
-            .or_else(|| str::from_utf8(value).ok()?.parse().ok())
     }
 }
 
