@@ -113,7 +113,8 @@ impl Turn<'_> {
         else {
             return false;
         };
-        let domain = self.scene().domain_in(&request.message, request.claiming_header(), source);
+        let scene = self.scene();
+        let domain = scene.domain_in(&request.message, request.claiming_header(), source);
         let mut members = domain.into_iter().flat_map(|domain| domain.others(node));
         let named = members.find(|member| member.as_str().as_bytes() == &mark[..mark.len() - 1]);
         let Some(member) = named.filter(|&member| self.shared.members.is_up(member)) else {
