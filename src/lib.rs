@@ -36,6 +36,10 @@ mod registrar;
 
 mod proxy;
 
+mod calls;
+
+mod trace;
+
 mod routing;
 
 mod engine;

@@ -1,12 +1,14 @@
 //! HTTP: metrics, health and the API.
 
 mod bans;
+mod calls;
 mod contacts;
 mod listener;
 pub mod names;
 mod page;
 mod problem;
 mod token;
+mod trace;
 mod users;
 
 use std::sync::Arc;
@@ -29,10 +31,12 @@ use self::problem::{Answer, Problem};
 pub use self::token::Token;
 pub use self::users::User;
 use crate::auth::Authenticator;
+use crate::calls::Recorder;
 use crate::config::Settings;
 use crate::location::Location;
 use crate::metrics::Registry;
 use crate::store::Store;
+use crate::trace::Tracer;
 
 const MOST_BODY_BYTES: usize = 64 * 1024;
 
@@ -47,6 +51,10 @@ pub trait Node: Send + Sync + 'static {
     fn authenticator(&self) -> &Authenticator;
 
     fn store(&self) -> &Store;
+
+    fn calls(&self) -> &Recorder;
+
+    fn tracer(&self) -> &Arc<Tracer>;
 
     /// Ends when the changes of subscribers that are in the store have taken effect.
     fn sync_subscribers(&self) -> BoxFuture<'_, ()>;
@@ -85,6 +93,8 @@ pub fn start(listener: TcpListener, token: Token, node: Arc<dyn Node>) -> JoinHa
         .route("/users/{user}/contacts/{id}", delete(contacts::remove_one))
         .route("/bans", get(bans::list))
         .route("/bans/{source}", delete(bans::lift))
+        .route("/calls", get(calls::list))
+        .route("/trace", get(trace::follow))
         .route("/peers", get(peers))
         .route("/reload", post(reload))
         .route("/drain", post(drain))

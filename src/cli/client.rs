@@ -1,6 +1,6 @@
 //! Asks the running server, through its API.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, BufReader, Lines, Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
@@ -75,6 +75,25 @@ impl Client {
         let reply = self
             .exchange(connect(address, self.patience)?, method, path)
             .with_context(|| format!("the server at {address} did not answer"))?;
+        self.read(&reply)
+    }
+
+    /// The lines of a reply that has no end, as they come.
+    pub fn lines(&self, path: &str) -> Result<Lines<BufReader<TcpStream>>> {
+        let silent = || format!("the server at {} did not answer", self.address);
+        let stream = self.send(connect(self.address, self.patience)?, "GET", path);
+        let mut lines = BufReader::new(stream.with_context(silent)?).lines();
+        let status = lines.next().with_context(silent)?.with_context(silent)?;
+        lines.by_ref().map_while(Result::ok).find(String::is_empty);
+        if status.split(' ').nth(1) != Some("200") {
+            let body = lines.next().and_then(Result::ok).unwrap_or_default();
+            self.read::<()>(&format!("{status}\r\n\r\n{body}"))?;
+        }
+        Ok(lines)
+    }
+
+    fn read<T: DeserializeOwned>(&self, reply: &str) -> Result<T> {
+        let address = self.address;
         let foreign = || anyhow!("what answers at {address} is not Tandem; check http.listen");
         let (head, body) = reply.split_once("\r\n\r\n").ok_or_else(foreign)?;
         let body = if body.is_empty() { "null" } else { body };
@@ -96,7 +115,11 @@ impl Client {
     }
 
     /// In HTTP/1.0 a reply is never chunked, and ends with the connection.
-    fn exchange(&self, mut stream: TcpStream, method: &str, path: &str) -> io::Result<String> {
+    fn exchange(&self, stream: TcpStream, method: &str, path: &str) -> io::Result<String> {
+        io::read_to_string(self.send(stream, method, path)?.take(MOST_REPLY_BYTES))
+    }
+
+    fn send(&self, mut stream: TcpStream, method: &str, path: &str) -> io::Result<TcpStream> {
         stream.set_read_timeout(Some(self.patience))?;
         let request = format!(
             "{method} /api/v1{path} HTTP/1.0\r\nHost: {}\r\nAuthorization: Bearer {}\r\n\r\n",
@@ -104,7 +127,7 @@ impl Client {
             self.token.expose()
         );
         stream.write_all(request.as_bytes())?;
-        io::read_to_string(stream.take(MOST_REPLY_BYTES))
+        Ok(stream)
     }
 }
 

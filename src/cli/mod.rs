@@ -1,5 +1,6 @@
 //! The commands and their output.
 
+mod calls;
 mod client;
 mod contact;
 mod control;
@@ -11,6 +12,7 @@ mod password;
 mod peer;
 mod serve;
 mod store;
+mod trace;
 mod user;
 
 use std::path::PathBuf;
@@ -48,6 +50,11 @@ enum Command {
     /// List or remove the running server's registered contacts
     #[command(subcommand)]
     Contact(contact::Command),
+    /// List calls, or export their records
+    #[command(subcommand)]
+    Call(calls::Command),
+    /// Follow one user's or one call's messages on the running server
+    Trace(trace::Command),
     /// Join a federation, and see how it is doing
     #[command(subcommand)]
     Peer(peer::Command),
@@ -90,6 +97,8 @@ impl Arguments {
             Command::Check => serve::check(file.as_deref()),
             Command::User(command) => user::run(command, &settings()?),
             Command::Contact(command) => contact::run(command, &settings()?),
+            Command::Call(command) => calls::run(command, &settings()?),
+            Command::Trace(command) => trace::run(command, &settings()?),
             Command::Peer(command) => peer::run(command, &settings()?),
             Command::Ban(command) => control::ban(command, &settings()?),
             Command::Store(command) => block_on(store::run(command, &settings()?)),

@@ -62,7 +62,7 @@ pub fn table<const N: usize>(
 const MOST_PADDING: usize = 60;
 
 /// Text from the wire must not move the cursor, start a line or turn the writing around.
-fn printable(cell: &str) -> String {
+pub fn printable(cell: &str) -> String {
     let mut text = String::from(if cell.is_empty() { "-" } else { "" });
     for letter in cell.chars() {
         if letter.is_control()

@@ -45,6 +45,7 @@ impl Settings {
         let certificates = self.tls.certificates.iter_mut();
         std::iter::once(&mut self.node.data_dir)
             .chain(&mut self.routing.script)
+            .chain(&mut self.calls.folder)
             .chain(&mut self.tls.ca)
             .chain(certificates.flat_map(|files| [&mut files.certificate, &mut files.key]))
     }

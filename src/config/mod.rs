@@ -1,6 +1,7 @@
 //! The configuration: what each key means, and its default.
 
 mod auth;
+mod calls;
 mod domain;
 mod federation;
 mod load;
@@ -13,6 +14,7 @@ mod transport;
 use serde::Deserialize;
 
 pub use auth::*;
+pub use calls::*;
 pub use domain::*;
 pub use federation::*;
 pub use load::*;
@@ -41,6 +43,8 @@ pub struct Settings {
     pub routing: RoutingSettings,
     pub nat: NatSettings,
     pub media: MediaSettings,
+    pub calls: CallSettings,
+    pub trace: TraceSettings,
     pub federation: FederationSettings,
     #[serde(rename = "domain")]
     pub domains: Domains,

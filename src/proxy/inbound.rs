@@ -112,6 +112,7 @@ impl Turn<'_> {
         let mut slot = self.shared.table.lock(keys.context);
         if let Some(context) = slot.get().filter(|context| context.server.is_some()) {
             if !is_ack {
+                self.report_cancel(&request);
                 context.handle_cancel(self, &request);
                 return self.settle(slot);
             }

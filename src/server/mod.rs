@@ -5,6 +5,7 @@ pub mod federation;
 mod node;
 mod notify;
 mod offline;
+mod records;
 mod start;
 
 use std::sync::Arc;

@@ -7,20 +7,23 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGauge};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::federation::Links;
+use super::records::Recording;
 use super::{Reload, notify};
 use crate::admin::{self, Readiness};
 use crate::auth::Authenticator;
-use crate::config::Settings;
+use crate::calls::Recorder;
+use crate::config::{Settings, TraceSettings};
 use crate::engine::Engine;
 use crate::location::Location;
 use crate::metrics::Registry;
 use crate::routing::Source;
 use crate::store::{Keeper, Store};
 use crate::time::Now;
+use crate::trace::Tracer;
 use crate::transaction::T1;
 use crate::transport::Network;
 
@@ -29,6 +32,10 @@ pub struct Parts {
     pub keeper: Keeper,
     pub network: Network,
     pub links: Links,
+    pub recording: Recording,
+    pub tracer: Arc<Tracer>,
+    /// Tells the HEP export its settings.
+    pub export: watch::Sender<TraceSettings>,
     pub registry: Registry,
 }
 
@@ -138,13 +145,13 @@ impl Node {
         self.parts.links.stop();
         let network = self.parts.network.clone();
         _ = tokio::task::spawn_blocking(move || network.stop()).await;
-        self.parts.keeper.stop().await;
+        tokio::join!(self.parts.keeper.stop(), self.parts.recording.stop());
         tracing::info!("stopped");
     }
 
     /// All of it or none.
     fn try_reload(&self) -> anyhow::Result<()> {
-        let Parts { engine, keeper, network, links, .. } = &self.parts;
+        let Parts { engine, keeper, network, links, export, .. } = &self.parts;
         let load = self.reload.lock();
         let mut settings = load()?;
         let fixed = keep_fixed_keys(&mut settings, &engine.settings());
@@ -154,6 +161,7 @@ impl Node {
         network.reload(&settings)?;
         engine.switch_to(plan);
         keeper.reconfigure(&settings);
+        export.send_replace(settings.trace.clone());
         links.reload(settings);
         fixed.iter().for_each(|key| {
             tracing::warn!("{key} has changed, and takes effect at the next start")
@@ -181,6 +189,7 @@ fn keep_fixed_keys(new: &mut Settings, old: &Settings) -> Vec<&'static str> {
         http.listen,
         store.url,
         store.location,
+        calls,
         log.format
     );
     changed
@@ -205,6 +214,14 @@ impl admin::Node for Node {
 
     fn store(&self) -> &Store {
         self.parts.keeper.store()
+    }
+
+    fn calls(&self) -> &Recorder {
+        &self.parts.recording.recorder
+    }
+
+    fn tracer(&self) -> &Arc<Tracer> {
+        &self.parts.tracer
     }
 
     fn sync_subscribers(&self) -> BoxFuture<'_, ()> {

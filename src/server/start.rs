@@ -5,9 +5,11 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::Context;
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 
 use super::federation::{Calls, Links};
 use super::node::{Node, Parts};
+use super::records::Recording;
 use super::{Reload, data_dir};
 use crate::auth::{Authenticator, Subscribers};
 use crate::config::{LocationMode, Settings};
@@ -24,6 +26,7 @@ use crate::routing::Source;
 use crate::secret::Secret;
 use crate::store::{Keeper, Store};
 use crate::time::Now;
+use crate::trace::{self, Tapped, Tracer};
 use crate::transport::{self, Bound, Network};
 
 /// The node turns new work away until it is made ready.
@@ -63,6 +66,7 @@ pub async fn start(
     drop(bind_http(&settings).await?);
     assign_replicas(&location, &settings);
     let store = Store::open(&settings).await?;
+    let recording = Recording::start(&settings, &engine.shared, &store, &registry)?;
     let (keeper, records) =
         Keeper::start(store, &settings, location.clone(), subscribers, journal.clone(), &registry)
             .await?;
@@ -82,7 +86,10 @@ pub async fn start(
     drop(records);
 
     let http = bind_http(&settings).await?;
-    let network = start_workers(Network::bind(&settings, &registry)?, &engine, &keeper)?;
+    let tracer = Tracer::new(settings.node.name, &registry);
+    let export = watch::Sender::new(settings.trace.clone());
+    tokio::spawn(trace::export(tracer.clone(), export.subscribe()));
+    let network = start_workers(Network::bind(&settings, &registry)?, &engine, &keeper, &tracer)?;
     let (attaching, detaching) = (network.clone(), network.clone());
     let calls = Calls {
         attach: Box::new(move |flow, stream| attaching.attach(flow, stream)),
@@ -90,7 +97,8 @@ pub async fn start(
     };
     let links =
         Links::start(federation.with_coverage(coverage), &settings, calls, &registry).await?;
-    Ok((Arc::new(Node::new(Parts { engine, keeper, network, links, registry }, reload)), http))
+    let parts = Parts { engine, keeper, network, links, recording, tracer, export, registry };
+    Ok((Arc::new(Node::new(parts, reload)), http))
 }
 
 async fn bind_http(settings: &Settings) -> anyhow::Result<TcpListener> {
@@ -102,7 +110,12 @@ async fn bind_http(settings: &Settings) -> anyhow::Result<TcpListener> {
     })
 }
 
-fn start_workers(bound: Bound, engine: &Arc<Engine>, keeper: &Keeper) -> anyhow::Result<Network> {
+fn start_workers(
+    bound: Bound,
+    engine: &Arc<Engine>,
+    keeper: &Keeper,
+    tracer: &Arc<Tracer>,
+) -> anyhow::Result<Network> {
     let started = Arc::new(OnceLock::<Network>::new());
     let (runtime, network, keeper, shared) =
         (tokio::runtime::Handle::current(), started.clone(), keeper.clone(), engine.shared.clone());
@@ -116,10 +129,11 @@ fn start_workers(bound: Bound, engine: &Arc<Engine>, keeper: &Keeper) -> anyhow:
             network.get().into_iter().for_each(|network| network.committed(ticket, stored));
         });
     };
-    let engine = engine.clone();
-    let make = move |index| {
-        Worker::new(engine.clone(), index == 0, Now::read())
-            .expect("the script has loaded once already")
+    let (engine, tracer) = (engine.clone(), tracer.clone());
+    let make = move |index| Tapped {
+        handler: Worker::new(engine.clone(), index == 0, Now::read())
+            .expect("the script has loaded once already"),
+        tracer: tracer.clone(),
     };
     let network = bound.start(make, commit)?;
     Ok(started.get_or_init(|| network).clone())

@@ -92,7 +92,7 @@ impl Table {
         self.columns.iter().enumerate().map(|(index, (_, kind))| {
             Ok(match kind {
                 Kind::Flag => Value::Flag(row.get(index)?),
-                Kind::Integer => Value::Integer(row.get(index)?),
+                Kind::Integer => row.get::<Option<i64>>(index)?.map_or(Value::Null, Value::Integer),
                 Kind::Text => row.get::<Option<&str>>(index)?.map_or(Value::Null, Value::from),
                 Kind::Bytes => Value::Bytes(row.get(index)?),
             })

@@ -7,13 +7,14 @@ use anyhow::{anyhow, bail, ensure};
 use sqlx::AssertSqlSafe;
 
 use super::bulk::{ALIASES, BINDINGS, JOURNAL, REMOVALS, SUBSCRIBERS, Table};
+use super::calls::CALLS;
 use super::connection::{Connection, Value};
 use super::error::Result;
 use super::open::{Store, create_private};
 
 const PAGE: usize = 5_000;
 /// An alias comes after its user.
-const TABLES: [Table; 5] = [SUBSCRIBERS, ALIASES, REMOVALS, BINDINGS, JOURNAL];
+const TABLES: [Table; 6] = [SUBSCRIBERS, ALIASES, REMOVALS, BINDINGS, JOURNAL, CALLS];
 
 /// The number of rows for each table's name.
 pub type Copied = Vec<(&'static str, usize)>;

@@ -3,6 +3,7 @@
 //! A [`Store`] is the database. A [`Keeper`] keeps it and a running node's memory alike.
 
 mod bulk;
+mod calls;
 mod changes;
 mod codec;
 mod connection;
@@ -21,6 +22,7 @@ mod tests;
 mod users;
 mod writer;
 
+pub use calls::{CallWriter, Reading};
 pub use error::StoreError;
 pub use import::Imported;
 pub use keeper::Keeper;
