@@ -19,7 +19,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::Settings;
 
@@ -72,6 +72,8 @@ enum Command {
         #[arg(long)]
         no_wait: bool,
     },
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the command that the process's arguments name.
@@ -104,8 +106,16 @@ impl Arguments {
             Command::Store(command) => block_on(store::run(command, &settings()?)),
             Command::Reload => control::reload(&settings()?),
             Command::Drain { no_wait } => control::drain(&settings()?, !no_wait),
+            Command::Completions { shell } => completions(shell),
         }
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<()> {
+    // Into memory first, because the generator panics on a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "tandem", &mut script);
+    output::line(String::from_utf8_lossy(&script).trim_end())
 }
 
 fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {

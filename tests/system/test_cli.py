@@ -123,3 +123,13 @@ def test_a_ban_is_listed_and_lifted(stopped: Server) -> None:
 def test_commands_for_a_running_server_say_when_there_is_none(stopped: Server) -> None:
     for command in (["contact", "list"], ["ban", "list"], ["reload"], ["drain"]):
         assert "start `tandem serve`" in stopped.refusal(*command)
+
+
+def test_bash_completes_commands_and_options(stopped: Server) -> None:
+    script = stopped.cli("completions", "bash")
+    for typed, expected in [("user imp", "import"), ("user import --dr", "--dry-run")]:
+        words = ["tandem", *typed.split()]
+        ask = f"COMP_WORDS=({' '.join(words)}); COMP_CWORD={len(words) - 1}; "
+        ask += f"_tandem tandem {words[-1]} {words[-2]}; echo ${{COMPREPLY[*]}}"
+        done = subprocess.run(["bash"], input=script + ask, capture_output=True, text=True)
+        assert done.stdout == expected + "\n", done.stderr
