@@ -93,6 +93,7 @@ fn ranges(settings: &Settings) -> Checked {
         limits.transactions: 1..=MANY,
         limits.connections: 1..=MANY,
         limits.connections_per_source: 1..=MANY,
+        limits.request_burst: 4..=MANY,
         limits.message_timeout: 1..=DAY,
         limits.idle_timeout: 1..=365 * DAY,
     }
