@@ -1,4 +1,4 @@
-//! HTTP: metrics, health and the API.
+//! HTTP: metrics, health, the API and the status page.
 
 mod bans;
 mod calls;
@@ -7,6 +7,8 @@ mod listener;
 pub mod names;
 mod page;
 mod problem;
+mod site;
+mod status;
 mod token;
 mod trace;
 mod users;
@@ -37,6 +39,9 @@ use crate::location::Location;
 use crate::metrics::Registry;
 use crate::store::Store;
 use crate::trace::Tracer;
+
+const DESCRIPTION: ([(&str, &str); 1], &str) =
+    ([("content-type", "application/json")], include_str!("openapi.json"));
 
 const MOST_BODY_BYTES: usize = 64 * 1024;
 
@@ -71,7 +76,8 @@ pub trait Node: Send + Sync + 'static {
     fn drain(&self);
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Readiness {
     Starting,
     Ready,
@@ -87,6 +93,8 @@ pub fn start(listener: TcpListener, token: Token, node: Arc<dyn Node>) -> JoinHa
         .route("/users", get(users::list).post(users::add))
         .route("/users/{user}", get(users::show).patch(users::change).delete(users::remove))
         .route("/users/{user}/aliases/{alias}", put(users::add_alias).delete(users::remove_alias))
+        .route("/status", get(status::show))
+        .route("/openapi.json", get(DESCRIPTION))
         .route("/sync", post(users::sync))
         .route("/contacts", get(contacts::list))
         .route("/users/{user}/contacts", get(contacts::of_user).delete(contacts::remove_all))
@@ -103,7 +111,7 @@ pub fn start(listener: TcpListener, token: Token, node: Arc<dyn Node>) -> JoinHa
         })
         .fallback(async || Problem::not_found("there is no such route"))
         .layer(middleware::from_fn_with_state(Arc::new(token), admit));
-    let routes = Router::new()
+    let routes = site::routes()
         .route("/metrics", get(metrics))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))

@@ -1,6 +1,6 @@
 //! The bearer token, which the server makes at its first start and the commands read.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use subtle::ConstantTimeEq;
@@ -14,13 +14,17 @@ const LEAST_LENGTH: usize = 16;
 pub struct Token(String);
 
 impl Token {
+    pub fn path(data_dir: &Path) -> PathBuf {
+        key_file::path(data_dir, FILE)
+    }
+
     pub fn read_or_make(data_dir: &Path) -> Result<Self> {
         key_file::ensure(data_dir, FILE, key_file::random_line)?;
         Self::read(data_dir)
     }
 
     pub fn read(data_dir: &Path) -> Result<Self> {
-        let path = key_file::path(data_dir, FILE);
+        let path = Self::path(data_dir);
         let text = text_file::read(&path)?.trim().to_owned();
         ensure!(
             text.len() >= LEAST_LENGTH && text.bytes().all(|byte| byte.is_ascii_graphic()),

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow};
 
 use super::{block_on, password};
-use crate::admin::names;
+use crate::admin::{Token, names};
 use crate::config::{Domain, Domains, Listener, Settings};
 use crate::store::Store;
 
@@ -87,8 +87,11 @@ impl Demo {
             "{text}\nGive each phone a local port of its own, such as 5070 and 5080, \
              and call sip:bob@{domain} from alice.\n\
              To see who is registered: tandem contact list --config {}\n\
+             Status page: http://{}/ (its token is in {})\n\
              Ctrl-C ends the demo and forgets the accounts.\n",
-            config.display()
+            config.display(),
+            settings.http.listen,
+            Token::path(&self.folder).display()
         ))
     }
 }

@@ -1,6 +1,7 @@
 """Runs the real binary, and phones to talk to it. The system tests and the benchmarks share it."""
 
 from .baresip import Baresip
+from .browser import Browser
 from .certificates import Authority
 from .message import Message
 from .network import Namespace, isolate, link
@@ -14,6 +15,7 @@ __all__ = [
     "PASSWORD",
     "Authority",
     "Baresip",
+    "Browser",
     "Dialog",
     "Message",
     "Namespace",
