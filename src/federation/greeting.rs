@@ -150,7 +150,8 @@ fn read_domain(line: &[u8]) -> Option<(String, (Roles, Secret))> {
     let params = Params::parse(params)?;
     let word = |text: &[u8]| str::from_utf8(text).ok().filter(|_| is_name(text)).map(str::to_owned);
     let names = |role| -> Option<BTreeSet<String>> {
-        params.get(role)?.split(|&byte| byte == b'+').map(word).collect()
+        let names = params.get(role)?.split(|&byte| byte == b'+');
+        names.filter(|name| !name.is_empty()).map(word).collect()
     };
     let mut key = [0; 32];
     hex::decode_to_slice(params.get("route-key")?, &mut key).ok()?;

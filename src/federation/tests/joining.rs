@@ -79,6 +79,14 @@ fn rival_primaries_are_named_on_both_sides_and_share_nothing() {
 }
 
 #[test]
+fn two_primaries_with_no_backup_agree() {
+    let config = format!("{}[[domain]]\nname = '{DOMAIN}'\nprimary = ['b', 'a']", cards(2));
+    let mut mesh = Mesh::of(0, &[&config, &config]);
+    mesh.run(1_000);
+    assert!(mesh.is_in_sync() && problems(&mut mesh, A, B).is_empty());
+}
+
+#[test]
 fn a_third_member_joins_without_disturbing_the_first_two() {
     let (two, three) = (cards(2) + &roles(2), cards(3) + &roles(3));
     let mut mesh = Mesh::of(0, &[&two, &two, &three]);
