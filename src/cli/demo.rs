@@ -29,10 +29,12 @@ impl Demo {
         Ok(Self { folder })
     }
 
-    /// Keeps the ports, the domains' names and the script. Nothing else may reach past this machine.
-    pub fn confine(&self, mut settings: Settings) -> Result<Settings> {
+    /// Takes only what cannot reach real data or another machine. A new section is left out.
+    pub fn confine(&self, configured: Settings) -> Result<Settings> {
+        let Settings { sip, tls, http, log, registrar, limits, routing, domains, .. } = configured;
+        let mut settings =
+            Settings { sip, tls, http, log, registrar, limits, routing, ..Settings::default() };
         settings.node.data_dir.clone_from(&self.folder);
-        settings.store.url = None;
         settings.http.listen = on_loopback(settings.http.listen);
         settings.sip.advertise = None;
         for Listener { transport, address, .. } in std::mem::take(&mut settings.sip.listen) {
@@ -42,11 +44,8 @@ impl Demo {
                 settings.sip.listen.push(listener);
             }
         }
-        (settings.federation, settings.media) = Default::default();
-        (settings.peers, settings.trunks, settings.routes) = Default::default();
         let alone = |domain: &Domain| Domain { primary: vec![], backups: vec![], ..domain.clone() };
-        let mut domains: Vec<Domain> =
-            settings.domains.iter().map(|domain| alone(domain)).collect();
+        let mut domains: Vec<Domain> = domains.iter().map(|domain| alone(domain)).collect();
         if domains.is_empty() {
             domains.push(toml::from_str("name = '127.0.0.1'")?);
         }

@@ -49,11 +49,13 @@ def test_the_demo_needs_nothing_and_leaves_nothing(tmp_path: Path, stack: ExitSt
 def test_the_demo_stays_on_loopback_and_away_from_real_users(stopped: Server) -> None:
     stopped.add_users(["alice"])
     stopped.configure(sip={"listen": ["udp://0.0.0.0:5062"]})
+    stopped.configure(calls={"records": "file", "folder": "records"})
     passwords = demo_accounts(stopped.start("--demo").process)
-    stopped.registered("alice", password=passwords["alice"])
+    whole_call(*(stopped.registered(user, password=word) for user, word in passwords.items()))
     with socket.socket(type=socket.SOCK_DGRAM) as elsewhere:
         elsewhere.bind(("127.0.0.2", 5062))
     stopped.stop()
+    assert not (stopped.folder / "records").exists()
     stopped.start().registered("alice")
     assert "bob" not in stopped.cli("user", "list")
 
