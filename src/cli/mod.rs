@@ -10,6 +10,7 @@ mod logging;
 mod output;
 mod password;
 mod peer;
+mod route;
 mod serve;
 mod store;
 mod trace;
@@ -44,6 +45,9 @@ enum Command {
     },
     /// Check the configuration and the routing script
     Check,
+    /// Try the routing script without a server
+    #[command(subcommand)]
+    Route(route::Command),
     /// Manage users, with the server running or stopped
     #[command(subcommand)]
     User(user::Command),
@@ -97,6 +101,7 @@ impl Arguments {
         match self.command {
             Command::Serve { demo } => serve::serve(file, demo),
             Command::Check => serve::check(file.as_deref()),
+            Command::Route(command) => route::run(command, settings()?),
             Command::User(command) => user::run(command, &settings()?),
             Command::Contact(command) => contact::run(command, &settings()?),
             Command::Call(command) => calls::run(command, &settings()?),

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use mlua::{BString, Error, Table, UserData, UserDataFields, UserDataMethods, Variadic};
+use mlua::{BString, Error, Table, UserData, UserDataRegistry, Variadic};
 
 use super::call::{RequestHandle, ResponseHandle, Stage};
+use super::listing::{Listing, Members};
 use super::{fields, headers};
 use crate::proxy::{Request, Scene, Verdict};
 use crate::sip::{Method, QValue, Reply, Scheme, Uri, text};
@@ -16,61 +17,70 @@ const LONGEST_NOTE: usize = 1024;
 const LONGEST_RING: f64 = 3600.0;
 
 impl UserData for RequestHandle {
-    fn add_fields<F: UserDataFields<Self>>(fields: &mut F) {
-        fields::add_to_request(fields);
-    }
-
-    fn add_methods<M: UserDataMethods<Self>>(methods: &mut M) {
-        headers::add(methods);
-        add_verdicts(methods);
-        add_targets(methods);
-        add_options(methods);
+    fn register(registry: &mut UserDataRegistry<Self>) {
+        Listing::of(Some(registry), describe_request);
     }
 }
 
 impl UserData for ResponseHandle {
-    fn add_fields<F: UserDataFields<Self>>(fields: &mut F) {
-        fields::add_to_response(fields);
-    }
-
-    fn add_methods<M: UserDataMethods<Self>>(methods: &mut M) {
-        headers::add(methods);
+    fn register(registry: &mut UserDataRegistry<Self>) {
+        Listing::of(Some(registry), describe_response);
     }
 }
 
-fn add_verdicts(methods: &mut impl UserDataMethods<RequestHandle>) {
-    methods.add_method("authenticate", |_, req, ()| {
+pub(super) fn request_members() -> Members {
+    Listing::of(None, describe_request)
+}
+
+pub(super) fn response_members() -> Members {
+    Listing::of(None, describe_response)
+}
+
+fn describe_request(listing: &mut Listing<'_, RequestHandle>) {
+    fields::add_to_request(listing);
+    headers::add(listing);
+    add_verdicts(listing);
+    add_targets(listing);
+    add_options(listing);
+}
+
+fn describe_response(listing: &mut Listing<'_, ResponseHandle>) {
+    fields::add_to_response(listing);
+    headers::add(listing);
+}
+
+fn add_verdicts(methods: &mut Listing<'_, RequestHandle>) {
+    methods.method("authenticate", |_, req, ()| {
         req.only_in(&[Stage::Route], "route")?;
         req.with(|scene, request| Ok(scene.authenticate(request)))
     });
-    methods.add_method("register", |_, req, ()| {
+    methods.method("register", |_, req, ()| {
         req.only_in(&[Stage::Route], "route")?;
         req.with(|_, request| match request.method {
             Method::Register => decide(request, Verdict::Register),
             _ => Err(Error::runtime("register is only for a REGISTER")),
         })
     });
-    methods.add_method("demand", |_, req, extension: String| {
+    methods.method("demand", |_, req, extension: String| {
         req.only_in(&[Stage::Route], "route")?;
         if !text::is_token(extension.as_bytes()) {
             return Err(Error::runtime(format!("{extension:?} is not an option tag")));
         }
         req.with(|_, request| Ok(request.demand(&extension)))
     });
-    methods.add_method("relay", |_, req, ()| {
-        req.deciding(|_, request| decide(request, Verdict::Relay))
-    });
-    methods.add_method("forward", |_, req, ()| {
+    methods
+        .method("relay", |_, req, ()| req.deciding(|_, request| decide(request, Verdict::Relay)));
+    methods.method("forward", |_, req, ()| {
         req.deciding(|_, request| decide(request, Verdict::Forward))
     });
-    methods.add_method(
+    methods.method(
         "reply",
         |_, req, (status, reason, extra): (i64, Option<String>, Option<Table>)| {
             let reply = reply(status, reason, extra)?;
             req.deciding(|_, request| decide(request, Verdict::Reply(reply)))
         },
     );
-    methods.add_method("redirect", |_, req, uris: Variadic<BString>| {
+    methods.method("redirect", |_, req, uris: Variadic<BString>| {
         req.deciding(|_, request| {
             let given = uris
                 .iter()
@@ -113,18 +123,17 @@ fn reply(status: i64, reason: Option<String>, extra: Option<Table>) -> mlua::Res
     Ok(reply)
 }
 
-fn add_targets(methods: &mut impl UserDataMethods<RequestHandle>) {
-    methods.add_method("lookup", |_, req, uri: Option<BString>| {
+fn add_targets(methods: &mut Listing<'_, RequestHandle>) {
+    methods.method("lookup", |_, req, uri: Option<BString>| {
         targeting(req, |scene, request| {
             let found = scene
                 .add_bindings(request, uri.as_ref().map(|uri| parse(uri)).transpose()?.as_ref());
             Ok((found.is_ok(), found.err().map(|status| status.0)))
         })
     });
-    methods.add_method("exists", |_, req, ()| {
-        req.with(|scene, request| Ok(scene.callee_exists(request)))
-    });
-    methods.add_method("fork", |_, req, (uri, q): (BString, Option<f64>)| {
+    methods
+        .method("exists", |_, req, ()| req.with(|scene, request| Ok(scene.callee_exists(request))));
+    methods.method("fork", |_, req, (uri, q): (BString, Option<f64>)| {
         let q = Some(q.unwrap_or(1.0))
             .filter(|q| (0.0..=1.0).contains(q))
             .ok_or_else(|| Error::runtime("q is from 0 to 1"))?;
@@ -132,25 +141,25 @@ fn add_targets(methods: &mut impl UserDataMethods<RequestHandle>) {
             parse(&uri).map(|uri| request.add_target(&uri, QValue((q * 1000.0).round() as u16)))
         })
     });
-    methods.add_method("send_through", |_, req, proxy: BString| {
+    methods.method("send_through", |_, req, proxy: BString| {
         targeting(req, |_, request| parse(&proxy).map(|proxy| request.add_target_through(&proxy)))
     });
-    methods.add_method("route_by_prefix", |_, req, ()| {
+    methods.method("route_by_prefix", |_, req, ()| {
         targeting(req, |scene, request| Ok(scene.add_prefix_route(request)))
     });
-    methods.add_method("to_trunk", |_, req, (name, number): (String, Option<BString>)| {
+    methods.method("to_trunk", |_, req, (name, number): (String, Option<BString>)| {
         targeting(req, |scene, request| {
             let number = number.map(Vec::from).or_else(|| Some(request.message.uri()?.dialled()));
             known_trunk(scene.add_trunk(request, &name, number.as_deref()), &name)
         })
     });
-    methods.add_method("distribute", |_, req, name: String| {
+    methods.method("distribute", |_, req, name: String| {
         targeting(req, |scene, request| known_trunk(scene.add_trunk(request, &name, None), &name))
     });
-    methods.add_method("set_uri", |_, req, uri: BString| {
+    methods.method("set_uri", |_, req, uri: BString| {
         targeting(req, |_, request| parse(&uri).map(|uri| request.retarget(&uri)))
     });
-    methods.add_method("set_user", |_, req, user: BString| {
+    methods.method("set_user", |_, req, user: BString| {
         targeting(req, |_, request| {
             let uri = request.message.uri().map(|uri| with_user(&uri, &user)).unwrap_or_default();
             parse(&uri).map(|uri| request.retarget(&uri))
@@ -199,21 +208,20 @@ fn with_user(uri: &Uri<'_>, user: &[u8]) -> Vec<u8> {
     new
 }
 
-fn add_options(methods: &mut impl UserDataMethods<RequestHandle>) {
-    methods.add_method("allow_relay", |_, req, ()| {
-        set_option(req, |request| request.may_call_out = true)
-    });
-    methods.add_method("add_path", |_, req, ()| set_option(req, |request| request.add_path = true));
-    methods.add_method("relay_media", |_, req, on: Option<bool>| {
+fn add_options(methods: &mut Listing<'_, RequestHandle>) {
+    methods
+        .method("allow_relay", |_, req, ()| set_option(req, |request| request.may_call_out = true));
+    methods.method("add_path", |_, req, ()| set_option(req, |request| request.add_path = true));
+    methods.method("relay_media", |_, req, on: Option<bool>| {
         set_option(req, |request| request.relay_media = on.or(Some(true)))
     });
-    methods.add_method("ring_timeout", |_, req, seconds: f64| {
+    methods.method("ring_timeout", |_, req, seconds: f64| {
         if !(seconds > 0.0 && seconds <= LONGEST_RING) {
             return Err(Error::runtime("ring_timeout takes seconds, up to 3600"));
         }
         set_option(req, |request| request.ring_timeout = Some(Duration::from_secs_f64(seconds)))
     });
-    methods.add_method("get", |lua, req, name: String| {
+    methods.method("get", |lua, req, name: String| {
         req.with(|_, request| {
             fields::string(
                 lua,
@@ -221,7 +229,7 @@ fn add_options(methods: &mut impl UserDataMethods<RequestHandle>) {
             )
         })
     });
-    methods.add_method("set", |_, req, (name, value): (String, Option<BString>)| {
+    methods.method("set", |_, req, (name, value): (String, Option<BString>)| {
         req.with(|_, request| {
             request.notes.retain(|note| note.0 != name);
             let Some(value) = value else { return Ok(()) };

@@ -1,37 +1,38 @@
 //! Reading and editing the headers of `req` and `res`.
 
-use mlua::{BString, Error, UserDataMethods};
+use mlua::{BString, Error};
 
 use super::call::Handle;
 use super::fields::unfolded;
+use super::listing::Listing;
 use crate::sip::{Message, Name, text};
 
 /// No transport could carry a message that has grown past this.
 const LARGEST_MESSAGE: usize = 65_535;
 
-pub(super) fn add<H: Handle>(methods: &mut impl UserDataMethods<H>) {
-    methods.add_method("header", |lua, this, name: String| {
+pub(super) fn add<H: Handle>(methods: &mut Listing<'_, H>) {
+    methods.method("header", |lua, this, name: String| {
         this.message(|message| {
             message.named(&name).next().map(|value| unfolded(lua, value)).transpose()
         })
     });
-    methods.add_method("headers", |lua, this, name: String| {
+    methods.method("headers", |lua, this, name: String| {
         this.message(|message| {
             message.named(&name).map(|value| unfolded(lua, value)).collect::<Result<Vec<_>, _>>()
         })
     });
-    methods.add_method("add_header", |_, this, (name, value): (String, BString)| {
+    methods.method("add_header", |_, this, (name, value): (String, BString)| {
         check(&name, &value)?;
         this.message(|message| append(message, &name, &value))
     });
-    methods.add_method("set_header", |_, this, (name, value): (String, BString)| {
+    methods.method("set_header", |_, this, (name, value): (String, BString)| {
         check(&name, &value)?;
         this.message(|message| {
             message.remove_if(|header| header.is(&name));
             append(message, &name, &value)
         })
     });
-    methods.add_method("remove_header", |_, this, name: String| {
+    methods.method("remove_header", |_, this, name: String| {
         check(&name, b"")?;
         this.message(|message| {
             message.remove_if(|header| header.is(&name));

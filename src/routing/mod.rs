@@ -5,7 +5,14 @@ mod call;
 mod fields;
 mod headers;
 mod library;
+mod lint;
+mod listing;
 mod sandbox;
 mod script;
+mod steps;
+#[cfg(test)]
+mod tests;
+mod tokens;
 
 pub use script::{Script, ScriptMeters, Source};
+pub use steps::STEPS;

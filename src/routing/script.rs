@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail};
-use mlua::{AnyUserData, Function, Value};
+use mlua::{AnyUserData, Function, Table, Value};
 use prometheus::IntCounter;
 
 use super::call::{Call, RequestHandle, ResponseHandle, Stage};
 use super::sandbox::Sandbox;
+use super::{lint, steps};
 use crate::config::RoutingSettings;
 use crate::metrics::Registry;
 use crate::proxy::{Policy, Request, Shared, Site, Verdict};
@@ -85,6 +86,10 @@ impl Script {
                 bail!("{}: {name} is a {}; make it a function", source.name, other.type_name())
             }
         };
+        let lua = sandbox.lua();
+        let object = |name, real: mlua::Result<AnyUserData>| {
+            real.and_then(|real| steps::watched(lua, name, real)).map_err(describe)
+        };
         Ok(Self {
             route: function("route")?.ok_or_else(|| {
                 anyhow!(
@@ -94,18 +99,29 @@ impl Script {
             })?,
             on_response: function("on_response")?,
             on_failure: function("on_failure")?,
-            request: sandbox
-                .lua()
-                .create_userdata(RequestHandle(call.clone()))
-                .map_err(describe)?,
-            response: sandbox
-                .lua()
-                .create_userdata(ResponseHandle(call.clone()))
-                .map_err(describe)?,
+            request: object("req", lua.create_userdata(RequestHandle(call.clone())))?,
+            response: object("res", lua.create_userdata(ResponseHandle(call.clone())))?,
             call,
             meters,
             sandbox,
         })
+    }
+
+    /// Where `source`, which this was loaded from, uses what does not exist.
+    pub fn mistakes(&self, source: &Source) -> Vec<String> {
+        let found = lint::lint(&source.text, &self.globals()).into_iter();
+        found.map(|(line, problem)| format!("{}:{line}: {problem}", source.name)).collect()
+    }
+
+    pub(super) fn globals(&self) -> lint::Globals {
+        let named = |table: &Table| -> Vec<(String, Value)> { table.pairs().flatten().collect() };
+        let keys = |value: Value| {
+            value.as_table().into_iter().flat_map(named).map(|pair| pair.0).collect()
+        };
+        named(&self.sandbox.lua().globals())
+            .into_iter()
+            .map(|(name, value)| (name, keys(value)))
+            .collect()
     }
 
     /// Keeps this script under a new configuration.

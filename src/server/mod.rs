@@ -17,7 +17,7 @@ use self::node::Node;
 use crate::admin::{self, Node as _};
 use crate::config::Settings;
 
-pub use self::offline::check;
+pub use self::offline::{Offline, check};
 
 /// Reads the configuration again.
 pub type Reload = Box<dyn Fn() -> anyhow::Result<Settings> + Send + Sync>;

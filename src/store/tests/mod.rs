@@ -38,6 +38,7 @@ macro_rules! on_both {
 }
 
 mod bindings;
+mod calls;
 mod following;
 mod model;
 mod opening;
