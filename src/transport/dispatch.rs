@@ -91,14 +91,13 @@ impl Dispatcher {
         match output {
             Output::Transmit(transmit) => self.transmit(transmit),
             Output::Resolve(ticket, lookup) => {
-                // Whoever gets the answer must not overtake what was sent before the question.
-                self.flush_datagrams();
                 let inbox = self.inbox.clone();
                 self.shared.locator.locate(lookup, move |found| {
                     inbox.post(Letter::Input(Input::Resolved(ticket, found)));
                 });
             }
             Output::Commit(ticket) => {
+                // Another worker may get the answer, and must not overtake what was sent before.
                 self.flush_datagrams();
                 (self.commit)(ticket);
             }
