@@ -18,15 +18,6 @@ impl KeyId {
     }
 }
 
-/// The key that `node` gives to a domain's other members, so that they can verify its routes.
-///
-/// It depends on who the members are, so taking one out makes its copy worthless.
-pub fn route_key(secret: &Secret, node: NodeName, domain: &Domain) -> Secret {
-    let members: BTreeSet<&str> = domain.others(node).map(NodeName::as_str).collect();
-    let parts: Vec<&str> = ["route", &domain.name].into_iter().chain(members).collect();
-    secret.derive(&parts)
-}
-
 /// This node's key for one of its domains. The other members get it, to verify our routes.
 #[derive(Clone, Debug)]
 pub struct DomainKey {
