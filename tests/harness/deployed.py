@@ -14,7 +14,7 @@ DEPLOY = ROOT / "deploy"
 def add_addresses(*addresses: str) -> None:
     """The test's namespace has no way out, so any address can be its own."""
     for address in addresses:
-        run("ip", "address", "add", address, "dev", "lo")
+        run("ip", "address", "add", address, "dev", "lo", *(["nodad"] if ":" in address else []))
 
 
 def example(make_server: Callable[..., Server], name: str) -> Server:
