@@ -70,7 +70,8 @@ def test_the_three_sites_federate(make_server, stack, tmp_path):
         word.replace("/sites", str(tmp_path)).replace("/compose/", f"{COMPOSE.parent}/")
         for word in services["cards"]["entrypoint"]
     ]
-    path = f"{binary().parent}:{os.environ['PATH']}"
+    (tmp_path / "tandem").symlink_to(binary())
+    path = f"{tmp_path}:{os.environ['PATH']}"
     subprocess.check_call(swap, env={"PATH": path, "OWNER": str(os.getuid())})
     for site in sites:
         # They share one network here, and it has no DNS.
