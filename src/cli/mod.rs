@@ -5,6 +5,7 @@ mod client;
 mod contact;
 mod control;
 mod demo;
+mod dns;
 mod import;
 mod logging;
 mod output;
@@ -62,6 +63,8 @@ enum Command {
     /// Join a federation, and see how it is doing
     #[command(subcommand)]
     Peer(peer::Command),
+    /// Print the DNS records by which phones find each domain's members, or check them
+    Dns(dns::Options),
     /// List or lift the running server's bans
     #[command(subcommand)]
     Ban(control::BanCommand),
@@ -107,6 +110,7 @@ impl Arguments {
             Command::Call(command) => calls::run(command, &settings()?),
             Command::Trace(command) => trace::run(command, &settings()?),
             Command::Peer(command) => peer::run(command, &settings()?),
+            Command::Dns(options) => dns::run(options, &settings()?),
             Command::Ban(command) => control::ban(command, &settings()?),
             Command::Store(command) => block_on(store::run(command, &settings()?)),
             Command::Reload => control::reload(&settings()?),

@@ -36,9 +36,11 @@ fn card(settings: &Settings) -> Result<String> {
         None => "# No address: this node has no federation.listen, and dials its peers.".into(),
     };
     let (name, identity) = (settings.node.name, Identity::load_or_make(&settings.node)?);
+    let sip: Vec<String> = settings.sip.services().iter().map(|it| format!("\"{it}\"")).collect();
     Ok(format!(
-        "[[peer]]\nname = \"{name}\"\n{address}\nfingerprint = \"{}\"",
-        identity.fingerprint
+        "[[peer]]\nname = \"{name}\"\n{address}\nfingerprint = \"{}\"\nsip = [{}]",
+        identity.fingerprint,
+        sip.join(", ")
     ))
 }
 

@@ -1,11 +1,14 @@
 //! `[federation]` and `[[peer]]`.
 
+mod service;
+
 use std::fmt;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::service::Service;
 use super::{Domain, HostPort, Settings};
 use crate::node::NodeName;
 
@@ -42,6 +45,9 @@ pub struct Peer {
     pub fingerprint: Option<Fingerprint>,
     #[serde(default)]
     pub kind: PeerKind,
+    /// Where phones reach it, for `tandem dns`.
+    #[serde(default)]
+    pub sip: Vec<Service>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -24,5 +24,6 @@ mod tls;
 mod udp;
 mod worker;
 
+pub use dns::resolver;
 pub use network::{Bound, Network, check};
 pub use source::source_address;

@@ -58,6 +58,7 @@ def test_a_card_stays_the_same_and_holds_no_secret(a: Server) -> None:
     assert first == card(a)
     assert first == f'[[peer]]\nname = "a"\naddress = "127.0.0.1:{PORT}"\n' + (
         f'fingerprint = "{fingerprint(first)}"\n'
+        'sip = ["udp://127.0.0.1:5060", "tcp://127.0.0.1:5060"]\n'
     )
 
 

@@ -33,7 +33,7 @@ const CACHED_ANSWERS: u64 = 8192;
 const NEGATIVE_TTL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(300));
 
 pub struct Resolver {
-    client: TokioResolver,
+    pub client: TokioResolver,
     timeout: Duration,
 }
 
@@ -144,7 +144,7 @@ impl Locator {
     }
 }
 
-fn resolver(settings: &DnsSettings, runtime: &Handle) -> anyhow::Result<Resolver> {
+pub fn resolver(settings: &DnsSettings, runtime: &Handle) -> anyhow::Result<Resolver> {
     let (config, mut options) = if settings.servers.is_empty() {
         read_system_conf().unwrap_or_else(|error| {
             tracing::warn!(%error, "no resolver is configured, so only /etc/hosts is known; set dns.servers");
