@@ -101,8 +101,10 @@ impl Turn<'_> {
             self.shared.meters.transactions.get() as usize,
             self.site.settings.limits.transactions,
         );
-        let (crowded, draining) =
-            (held >= most - most / 10, self.shared.draining.load(Ordering::Relaxed));
+        let crowded = held >= most - most / 10;
+        // A phone at an anycast address has no other to try, so it is served until the route moves.
+        let draining =
+            self.shared.draining.load(Ordering::Relaxed) && !self.site.is_anycast(&request.source);
         let ongoing =
             !request.targets.is_empty() || matches!(request.method, Method::Ack | Method::Cancel);
         let urgent = || ongoing || self.scene().is_emergency(&request.message);

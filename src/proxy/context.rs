@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
+use super::detour::Detour;
 use super::media::Relayed;
 use super::meters::Counted;
 use super::record_route::Refresh;
@@ -26,6 +27,7 @@ pub(super) struct Context {
     pub open: Option<Box<Open>>,
     pub media: Option<Box<Relayed>>,
     pub refresh: Option<Refresh>,
+    pub detour: Option<Box<Detour>>,
     /// The request came from a trunk.
     pub trusted: bool,
     /// The earliest timer that any wheel holds for it.
@@ -147,6 +149,7 @@ impl Context {
             branches: Vec::new(),
             media: None,
             refresh: None,
+            detour: None,
             trusted: request.trunk.is_some(),
             wake: None,
             open: Some(Box::new(Open {

@@ -56,8 +56,11 @@ impl Context {
         let branch = &mut self.branches[index];
         // One that was given up long ago says nothing of the present.
         let Some(fork) = branch.fork.take().map(usize::from) else { return };
-        if let (Some(watch), Failure::Local(_)) = (&branch.watch, &failure) {
-            turn.shared.health.note_failure(**watch, turn.now.instant);
+        if let (Some(watch), Failure::Local(reply)) = (&branch.watch, &failure) {
+            match reply.status.0 {
+                408 => turn.shared.health.note_silence(**watch, TIMEOUT, turn.now.instant),
+                _ => turn.shared.health.note_failure(**watch, turn.now.instant),
+            }
         }
 
         let Some(running) = self.running(fork) else { return };
@@ -181,7 +184,10 @@ impl Context {
                 .map(|index| &self.branches[index])
                 .filter(|branch| branch.client.is_silent())
             {
-                branch.watch.iter().for_each(|watch| turn.shared.health.note_failure(**watch, now));
+                let waited = Duration::from_millis(turn.site.settings.sip.failover_ms.into());
+                if let Some(watch) = &branch.watch {
+                    turn.shared.health.note_silence(**watch, waited, now);
+                }
             }
             if expired {
                 self.finish_fork(turn, fork, Failure::Local(Reply::new(408)));

@@ -15,8 +15,14 @@ const MOST: usize = 20_000;
 /// An entry that nobody has asked about for this long after its time is forgotten.
 const STALE: Duration = Duration::from_secs(600);
 
+#[derive(Clone, Copy)]
+enum State {
+    Answered { at: Instant },
+    Failed { until: Instant },
+}
+
 #[derive(Default)]
-pub(super) struct Health(DashMap<u64, Instant>);
+pub(super) struct Health(DashMap<u64, State>);
 
 pub(super) fn key_of(destination: &Destination) -> u64 {
     stable_hash(&[
@@ -27,19 +33,36 @@ pub(super) fn key_of(destination: &Destination) -> u64 {
 
 impl Health {
     pub fn note_failure(&self, watch: Watch, now: Instant) {
-        if self.0.contains_key(&watch.key) || self.0.len() < MOST {
-            self.0.insert(watch.key, now + watch.remember);
+        self.set(watch.key, State::Failed { until: now + watch.remember }, MOST);
+    }
+
+    /// A server that has answered others meanwhile is alive, and only waits for its own next hop.
+    pub fn note_silence(&self, watch: Watch, waited: Duration, now: Instant) {
+        let state = self.0.get(&watch.key).map(|state| *state);
+        if !matches!(state, Some(State::Answered { at }) if now < at + waited) {
+            self.note_failure(watch, now);
         }
     }
 
-    pub fn note_answer(&self, watch: Watch) {
-        self.0.remove(&watch.key);
+    /// Answers take half the table at most, which leaves room for failures.
+    pub fn note_answer(&self, watch: Watch, now: Instant) {
+        self.set(watch.key, State::Answered { at: now }, MOST / 2);
+    }
+
+    fn set(&self, key: u64, state: State, room: usize) {
+        if let Some(mut known) = self.0.get_mut(&key) {
+            *known = state;
+            return;
+        }
+        if self.0.len() < room {
+            self.0.insert(key, state);
+        }
     }
 
     /// Until when `key` is to be avoided. Once that has passed, one caller in each `trial` is
     /// told `None` and tries it, so that a server which is still dead delays only that one.
     pub fn avoid(&self, key: u64, now: Instant, trial: Duration) -> Option<Instant> {
-        let mut until = self.0.get_mut(&key)?;
+        let State::Failed { until } = &mut *self.0.get_mut(&key)? else { return None };
         if now < *until {
             return Some(*until);
         }
@@ -48,10 +71,13 @@ impl Health {
     }
 
     pub fn has_failed(&self, key: u64) -> bool {
-        self.0.contains_key(&key)
+        self.0.get(&key).is_some_and(|state| matches!(*state, State::Failed { .. }))
     }
 
     pub fn sweep(&self, now: Instant) {
-        self.0.retain(|_, until| now < *until + STALE);
+        self.0.retain(|_, state| match *state {
+            State::Answered { at } => now < at + crate::transaction::TIMEOUT,
+            State::Failed { until } => now < until + STALE,
+        });
     }
 }

@@ -78,6 +78,9 @@ impl Context {
     }
 
     fn handle_resolved(&mut self, turn: &mut Turn<'_>, fork: usize, found: &[Destination]) {
+        if fork == super::detour::PART {
+            return self.take_detour(turn, found);
+        }
         if !self.running(fork).is_some_and(|running| std::mem::take(&mut running.resolving)) {
             return;
         }

@@ -9,6 +9,7 @@ mod anycast;
 mod bindings;
 mod calls;
 mod context;
+mod detour;
 mod dialog;
 mod forks;
 mod health;

@@ -33,6 +33,9 @@ impl Turn<'_> {
         let mut slot = self.shared.table.lock(id.context);
         match slot.get().filter(|context| (id.index as usize) < context.branches.len()) {
             Some(context) => {
+                if method == Method::Invite && response.status().is_some_and(|it| it.class() == 2) {
+                    context.branches[id.index as usize].note_sender(&source);
+                }
                 context.handle_response(self, id.index as usize, method, response);
                 self.settle(slot);
             }
@@ -123,7 +126,7 @@ impl Context {
                 .health
                 .note_failure(super::target::Watch { remember, ..watch }, turn.now.instant);
         } else if status.0 > 100 {
-            turn.shared.health.note_answer(watch);
+            turn.shared.health.note_answer(watch, turn.now.instant);
         }
     }
 
@@ -163,6 +166,7 @@ impl Context {
             );
         }
         let response = self.dress(turn, index, response);
+        self.consider_detour(turn, &response);
         self.pass_on(turn, response);
         self.close(turn, &Bytes::from_static(ANSWERED_ELSEWHERE));
     }

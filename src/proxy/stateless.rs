@@ -55,7 +55,8 @@ impl Turn<'_> {
         };
         let mut upstream = Some(found.token.end.flow);
         if let Some(owner) = found.peer {
-            if self.shared.members.is_up(owner) && source.peer().is_none() {
+            // At our own address it is a detour, and the owner may have died too lately for us to know.
+            if self.shared.members.is_up(owner) && self.site.is_anycast(source) {
                 return self.send(
                     &Hop::on(Flow::to_peer(owner)),
                     response.into_bytes().into(),

@@ -13,5 +13,6 @@ mod members;
 mod nat;
 mod registrar;
 mod script;
+mod standby;
 mod timers;
 mod trunks;
