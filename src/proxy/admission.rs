@@ -21,6 +21,9 @@ const LAG: Duration = Duration::from_millis(100);
 /// A backlog that clears within this time was a stall, not an overload.
 const SUSTAINED: Duration = Duration::from_millis(200);
 
+/// Reports this far apart are of one backlog: a little more than a throttled cgroup's period.
+const GAP: Duration = Duration::from_millis(150);
+
 /// How long after the last sign of overload a backlog is still taken for one at once.
 const WARY: Duration = Duration::from_secs(1);
 
@@ -35,18 +38,21 @@ const RELAY_COST: u64 = 4;
 #[derive(Default)]
 pub struct Load {
     lag: Duration,
-    behind_since: Option<Instant>,
+    /// The first and the last report of the present backlog.
+behind: Option<(Instant, Instant)>,
     overloaded_until: Option<Instant>,
 }
 
 impl Load {
+    /// Each socket reports its own lag, so a quiet one says nothing of a busy one.
     pub fn note_lag(&mut self, now: Instant, lag: Duration) {
         self.lag = lag;
         if lag <= LAG {
-            self.behind_since = None;
-        } else if now - *self.behind_since.get_or_insert(now) >= SUSTAINED
-            || self.overloaded_until.is_some_and(|until| now < until)
-        {
+            return;
+        }
+        let since = self.behind.filter(|&(_, last)| now - last <= GAP).map_or(now, |(since, _)| since);
+        self.behind = Some((since, now));
+        if now - since >= SUSTAINED || self.overloaded_until.is_some_and(|until| now < until) {
             self.overloaded_until = Some(now + WARY);
         }
     }
