@@ -39,7 +39,7 @@ const RELAY_COST: u64 = 4;
 pub struct Load {
     lag: Duration,
     /// The first and the last report of the present backlog.
-behind: Option<(Instant, Instant)>,
+    behind: Option<(Instant, Instant)>,
     overloaded_until: Option<Instant>,
 }
 
@@ -50,7 +50,8 @@ impl Load {
         if lag <= LAG {
             return;
         }
-        let since = self.behind.filter(|&(_, last)| now - last <= GAP).map_or(now, |(since, _)| since);
+        let since =
+            self.behind.filter(|&(_, last)| now - last <= GAP).map_or(now, |(since, _)| since);
         self.behind = Some((since, now));
         if now - since >= SUSTAINED || self.overloaded_until.is_some_and(|until| now < until) {
             self.overloaded_until = Some(now + WARY);
