@@ -47,12 +47,29 @@ pub fn stable_hash(parts: &[&[u8]]) -> u64 {
     hash_parts(SipHasher24::new(), parts)
 }
 
+/// A hash that is the same on every node of one release, where a collision harms nobody else.
+pub fn quick_hash(value: impl std::hash::Hash) -> u64 {
+    std::hash::BuildHasher::hash_one(&foldhash::quality::FixedState::default(), value)
+}
+
 /// SipHash-2-4 over each part and then its length, as four bytes, low first.
 fn hash_parts(mut hasher: SipHasher24, parts: &[&[u8]]) -> u64 {
     use std::hash::Hasher;
+    // One long write costs far less than many short ones.
+    let (mut joined, mut length) = ([0; 160], 0);
     for part in parts {
-        hasher.write(part);
-        hasher.write(&(part.len() as u32).to_le_bytes());
+        let size = (part.len() as u32).to_le_bytes();
+        if let Some(room) = joined.get_mut(length..length + part.len() + 4) {
+            let (bytes, end) = room.split_at_mut(part.len());
+            bytes.copy_from_slice(part);
+            end.copy_from_slice(&size);
+            length += part.len() + 4;
+        } else {
+            [&joined[..std::mem::take(&mut length)], part, &size]
+                .into_iter()
+                .for_each(|bytes| hasher.write(bytes));
+        }
     }
+    hasher.write(&joined[..length]);
     hasher.finish()
 }

@@ -16,6 +16,10 @@ pub struct Aor(Arc<str>);
 impl Aor {
     /// `user` is plain: the caller has undone a URI's escapes.
     pub fn new(user: &[u8], domain: &str) -> Self {
+        let plain = |byte: &u8| byte.is_ascii_graphic() && !matches!(byte, b'%' | b'@');
+        if let Some(user) = str::from_utf8(user).ok().filter(|_| user.iter().all(plain)) {
+            return Self([user, "@", domain].concat().into());
+        }
         let mut text = String::with_capacity(user.len() + 1 + domain.len());
         let escape = |text: &mut String, bytes: &[u8]| {
             bytes.iter().for_each(|byte| _ = write!(text, "%{byte:02X}"));

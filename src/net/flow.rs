@@ -77,6 +77,24 @@ impl Flow {
         Self { transport: Transport::Peer(peer), local: nowhere, remote: nowhere }
     }
 
+    /// What `to_string` gives, without the cost of the formatting machinery for IPv4.
+    pub fn to_bytes(self) -> Vec<u8> {
+        let (SocketAddr::V4(local), SocketAddr::V4(remote), None) =
+            (self.local, self.remote, self.peer())
+        else {
+            return self.to_string().into_bytes();
+        };
+        let mut out = Vec::with_capacity(48);
+        out.extend_from_slice(self.transport.name().as_bytes());
+        for address in [local, remote] {
+            out.push(b' ');
+            push_ipv4(&mut out, *address.ip());
+            out.push(b':');
+            out.extend_from_slice(itoa::Buffer::new().format(address.port()).as_bytes());
+        }
+        out
+    }
+
     pub fn peer(&self) -> Option<NodeName> {
         match self.transport {
             Transport::Peer(peer) => Some(peer),
@@ -112,4 +130,20 @@ impl FromStr for Flow {
             remote: remote.parse().map_err(|_| BadFlow)?,
         })
     }
+}
+
+/// Appends an address in dotted form.
+pub fn push_ipv4(out: &mut Vec<u8>, address: Ipv4Addr) {
+    let (mut digits, mut length) = ([0; 16], 0);
+    for octet in address.octets() {
+        for (digit, wanted) in
+            [(octet / 100, octet > 99), (octet / 10 % 10, octet > 9), (octet % 10, true)]
+        {
+            digits[length % 16] = b'0' + digit;
+            length += usize::from(wanted);
+        }
+        digits[length % 16] = b'.';
+        length += 1;
+    }
+    out.extend_from_slice(&digits[..length - 1]);
 }

@@ -4,7 +4,7 @@ mod flow;
 mod io;
 mod scope;
 
-pub use flow::{Flow, Transport};
+pub use flow::{Flow, Transport, push_ipv4};
 pub use io::{
     Destination, Dial, Handler, Input, Lookup, MediaCommand, MediaRequest, Output, Stream, Ticket,
     Transmit,

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use super::bindings::aor_in;
+use super::request::UriKind;
 use super::target::{Kind, Target, Way, request_uri};
 use super::{Request, Shared, Site, Verdict, anycast, validate};
 use crate::auth::Outcome;
@@ -22,7 +24,7 @@ pub struct Scene<'a> {
 impl<'a> Scene<'a> {
     /// Whether the From is in one of our domains. That proves nothing until it is authenticated.
     pub fn is_from_local(&self, request: &Request) -> bool {
-        self.domain_in(&request.message, Name::From, &request.source).is_some()
+        request.from_domain.is_some()
     }
 
     /// Whether it is for us to find the request's target (section 16.5).
@@ -31,7 +33,11 @@ impl<'a> Scene<'a> {
             !uri.is_sip()
                 || !uri.params.has("maddr") && self.site.domain_of(&uri, &request.source).is_some()
         };
-        request.message.get(Name::Route).is_none() && request.message.uri().is_some_and(ours)
+        request.message.get(Name::Route).is_none()
+            && match request.uri_kind {
+                UriKind::Unknown => request.message.uri().is_some_and(ours),
+                known => known == UriKind::Ours,
+            }
     }
 
     /// Whether the request is for this server itself, not for a user.
@@ -56,15 +62,14 @@ impl<'a> Scene<'a> {
             return Err(Reply::because(400, "To Must Be A SIP URI"));
         }
         // The server's own address names no domain in particular, so any of ours suits it.
-        let named = request
-            .message
-            .uri()
-            .filter(|_| registers)
-            .and_then(|uri| self.site.named_domain(&uri));
-        match domain
-            .filter(|domain| named.is_none_or(|named| named.name == domain.name))
-            .zip(self.aor_of(&uri, &request.source))
-        {
+        let suits = |domain: &&Arc<Domain>| {
+            let is_other = |named: &Arc<Domain>| named.name != domain.name;
+            let named = || request.message.uri().and_then(|uri| self.site.named_domain(&uri));
+            !(registers
+                && request.domain.as_ref().is_some_and(is_other)
+                && named().is_some_and(is_other))
+        };
+        match domain.filter(suits).and_then(|domain| Some((domain, aor_in(domain, &uri)?))) {
             Some(found) => Ok(found),
             None if registers => Err(Reply::because(404, "Address Of Record Not In This Domain")),
             None => Err(Reply::because(403, "Not A User Of This Server")),
@@ -113,7 +118,7 @@ impl<'a> Scene<'a> {
         if uri.scheme != Scheme::Tel {
             return self.aor_of(uri, &request.source);
         }
-        let from = self.domain_in(&request.message, Name::From, &request.source);
+        let from = request.from_domain.as_ref();
         Some(Aor::new(
             &uri.dialled(),
             &from.or_else(|| self.site.settings.domains.iter().next())?.name,
@@ -217,6 +222,7 @@ impl Request {
             .uri()
             .is_none_or(|old| old.target() != uri.target() || old.port != uri.port);
         self.message.set_uri(&request_uri(uri));
+        self.uri_kind = UriKind::Unknown;
         self.targets.retain(|target| target.kind == Kind::Signed);
     }
 

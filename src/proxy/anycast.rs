@@ -131,11 +131,11 @@ impl Turn<'_> {
     /// Returns whether one of them is down, and so may have been its owner.
     pub(super) fn hand_over(&mut self, request: &Request) -> bool {
         let scene = self.scene();
-        let from = || scene.domain_in(&request.message, Name::From, &request.source);
+
         let domain = request
             .domain
             .as_ref()
-            .or_else(from)
+            .or(request.from_domain.as_ref())
             .or_else(|| scene.domain_in(&request.message, Name::To, &request.source));
         let mut message = request.message.clone();
         message.ensure_content_length();

@@ -9,11 +9,12 @@ use smallvec::SmallVec;
 use super::target::{Attempt, Kind, Target, Way, request_uri};
 use super::token::Traits;
 use super::{Scene, Turn};
+use crate::config::Domain;
 use crate::location::{Aor, Binding};
 use crate::net::{Flow, Scope};
 use crate::node::NodeName;
 use crate::registrar::gruu;
-use crate::secret::stable_hash;
+use crate::secret::quick_hash;
 use crate::sip::{QValue, Reply, Uri, text};
 
 /// Who is registered over each connection that is their only way in.
@@ -48,15 +49,18 @@ impl Turn<'_> {
     }
 }
 
+pub(super) fn aor_in(domain: &Domain, uri: &Uri<'_>) -> Option<Aor> {
+    let user = uri.user?;
+    Some(match uri.params.raw() {
+        [] => Aor::new(&text::unescape(user), &domain.name),
+        _ => Aor::new(&uri.dialled(), &domain.name),
+    })
+}
+
 impl Scene<'_> {
     /// The address of record that a URI in one of our domains names, before aliases.
     pub(super) fn aor_of(&self, uri: &Uri<'_>, source: &Flow) -> Option<Aor> {
-        let domain = self.site.domain_of(uri, source)?;
-        let user = uri.user?;
-        Some(match uri.params.raw() {
-            [] => Aor::new(&text::unescape(user), &domain.name),
-            _ => Aor::new(&uri.dialled(), &domain.name),
-        })
+        aor_in(self.site.domain_of(uri, source)?, uri)
     }
 
     /// The targets for a URI in one of our domains; an error if it is a GRUU that is not valid.
@@ -112,8 +116,8 @@ impl Scene<'_> {
             let Some(attempts) = self.ways_to_binding(&aor, binding, source) else { continue };
             let identity = match binding.details().instance {
                 [] => binding.key.0,
-                instance => stable_hash(&[&instance.to_ascii_lowercase()]),
-            } ^ aor.stable_hash();
+                instance => quick_hash(instance.to_ascii_lowercase()),
+            } ^ quick_hash(&aor);
             match targets.iter_mut().find(|target| target.identity == identity) {
                 Some(device) => device.attempts.extend(attempts),
                 None => targets.push(Target {

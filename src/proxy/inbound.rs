@@ -10,6 +10,7 @@ use super::request::{Request, Verdict};
 use super::table::Slot;
 use super::target::Hop;
 use super::{Turn, validate, via};
+use crate::nat;
 use crate::net::Flow;
 use crate::sip::{Message, Method, Name, Reply, text};
 use crate::transaction::Identity;
@@ -66,13 +67,19 @@ impl Turn<'_> {
                 return;
             }
         }
-        let keys = validate::request(&message, &source, &self.site.settings.limits).map(|cseq| {
-            let identity = Identity::of(&message, &top, cseq);
-            Keys { context: identity.key(&self.site.secret), legacy: identity.legacy, cseq }
-        });
+        let checked =
+            validate::request(&message, &source, &self.site.settings.limits).map(|checked| {
+                let (cseq, identity) = (checked.cseq, Identity::of(&message, &top, checked.cseq));
+                let keys = Keys {
+                    context: identity.key(&self.site.secret),
+                    legacy: identity.legacy,
+                    cseq,
+                };
+                (keys, self.scene().place(&checked, &source), nat::Sender::of(&top, &source))
+            });
         marks.apply(&mut message);
-        let keys = match keys {
-            Ok(keys) => keys,
+        let (keys, place, sender) = match checked {
+            Ok(checked) => checked,
             Err(_) if method == Method::Ack => {
                 return self.shared.meters.drop_message(Dropped::Malformed);
             }
@@ -82,27 +89,22 @@ impl Turn<'_> {
                 return self.reply_statelessly(&message, &upstream, &fault.into());
             }
         };
+        let mut request = Request::new(message, method, source, upstream);
+        request.settle_in(place);
+        (request.sender, request.handed_over_by) = (sender, handed.map(|(by, _)| by));
         if matches!(method, Method::Ack | Method::Cancel) {
-            return self.handle_hop_by_hop(
-                Request::new(message, method, source, upstream),
-                identities,
-                keys,
-            );
+            return self.handle_hop_by_hop(request, identities, keys);
         }
         let mut slot = self.shared.table.lock(keys.context);
-        match slot.get().and_then(|context| Some((context.server.as_ref()?, &context.upstream))) {
-            Some((server, upstream)) => {
-                if let Some(response) = server.handle_retransmission() {
-                    self.send(upstream, response, None);
-                }
-            }
-            None => {
-                let mut request = Request::new(message, method, source, upstream);
-                request.handed_over_by = handed.map(|(by, _)| by);
-                if handed.is_some() || !self.hand_to_challenger(&request) {
-                    self.handle_new(slot, request, identities, keys);
-                }
-            }
+        if let Some((server, upstream)) =
+            slot.get().and_then(|context| Some((context.server.as_ref()?, &context.upstream)))
+        {
+            server
+                .handle_retransmission()
+                .into_iter()
+                .for_each(|response| self.send(upstream, response, None));
+        } else if handed.is_some() || !self.hand_to_challenger(&request) {
+            self.handle_new(slot, request, identities, keys);
         }
     }
 

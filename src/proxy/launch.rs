@@ -164,16 +164,18 @@ impl Context {
 
 impl Scene<'_> {
     fn register(&self, request: &Request) -> Result<Registered, Reply> {
-        let (domain, to) = self.claimed(request)?;
-        let aor: Aor = match &request.user {
+        let aor = match &request.user {
             Some(user) => user.clone(),
-            None => self.shared.authenticator.resolve(&to).unwrap_or(to),
+            None => self
+                .claimed(request)
+                .map(|(_, to)| self.shared.authenticator.resolve(&to).unwrap_or(to))?,
         };
-        let key = self.site.key_of(domain).ok_or_else(|| Reply::new(500))?;
+        let key = self.site.key_of(aor.domain()).ok_or_else(|| Reply::new(500))?;
         let (settings, source) = (&self.site.settings, &request.source);
         let registered = Registration {
             request: &request.message,
             source,
+            sender: request.sender,
             aor: &aor,
             settings,
             key,

@@ -113,7 +113,7 @@ impl Scene<'_> {
     /// Our realm's credentials go no further, and only trunks are told who is calling (RFC 3325).
     fn vouch(&self, request: &Request, copy: &mut Message, trusted: bool) {
         if copy.get(Name::ProxyAuthorization).is_some()
-            && let Some(domain) = self.domain_in(&request.message, Name::From, &request.source)
+            && let Some(domain) = &request.from_domain
         {
             auth::remove_credentials(copy, &domain.name);
         }

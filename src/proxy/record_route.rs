@@ -20,7 +20,7 @@ use crate::sip::{Address, Host, Message, Method, Name, Scheme, Uri};
 pub(super) struct Refresh {
     pub key: KeyId,
     /// The next hop that the route's token knows; `None` if the end has already moved.
-    pub hop: Option<u32>,
+    pub hop: Option<u64>,
 }
 
 impl Request {
@@ -30,10 +30,8 @@ impl Request {
         let proxy = message.address(Name::RecordRoute).map(|route| route.uri);
         let next = proxy.or_else(|| Some(message.address(Name::Contact)?.uri));
         let direct = self.is_first_hop();
-        let hidden = |next: &Uri<'_>| {
-            next.params.has("ob")
-                || message.top_via().is_some_and(|via| nat::hides(&via, &self.source, next))
-        };
+        let hidden =
+            |next: &Uri<'_>| next.params.has("ob") || self.sender.is_hidden(&self.source, next);
         let traits = Traits {
             pinned: self.source.peer().is_some() || next.is_none_or(|next| direct && hidden(&next)),
             adjacent: direct && proxy.is_none(),
@@ -70,8 +68,12 @@ impl Scene<'_> {
             (&request.source, Scheme::is_sips(request.message.uri_text())),
             (egress, Scheme::is_sips(copy.uri_text())),
         ];
+        let [near, far] = sides.map(|(flow, sips)| (flow.transport, flow.local, sips));
+        let skipped = usize::from(near == far);
         let mut last = Vec::new();
-        for (flow, sips) in sides.into_iter().filter(|(flow, _)| flow.peer().is_none()) {
+        for (flow, sips) in
+            sides.into_iter().skip(skipped).filter(|(flow, _)| flow.peer().is_none())
+        {
             let entry = self.entry(request, &text, flow, sips && flow.transport.is_secure(), b"");
             if entry != last {
                 copy.prepend(Name::RecordRoute, &entry);
@@ -104,12 +106,7 @@ impl Scene<'_> {
             entry.extend_from_slice(part);
         }
         let by_domain = self.site.settings.sip.record_route == RecordRoute::Domain;
-        let domain = || {
-            request
-                .domain
-                .as_ref()
-                .or_else(|| self.domain_in(&request.message, Name::From, &request.source))
-        };
+        let domain = || request.domain.as_ref().or(request.from_domain.as_ref());
         match by_domain.then(domain).flatten() {
             Some(domain) => entry.extend_from_slice(domain.name.as_bytes()),
             None => self.site.write_address(flow, &mut entry),

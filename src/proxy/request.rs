@@ -9,6 +9,7 @@ use super::token::Token;
 use crate::config::Domain;
 use crate::location::Aor;
 use crate::members::KeyId;
+use crate::nat;
 use crate::net::Flow;
 use crate::node::NodeName;
 use crate::sip::{Message, Method, Name, Reply};
@@ -49,6 +50,23 @@ pub enum Verdict {
     Forward,
 }
 
+/// What is known of the Request-URI without parsing it again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum UriKind {
+    /// It is for us to find its target.
+    Ours,
+    Foreign,
+    /// It has `lr` or `maddr`, or has been replaced.
+    Unknown,
+}
+
+/// How a request stands to our domains.
+pub(super) struct Place<'a> {
+    pub domain: Option<&'a Arc<Domain>>,
+    pub from_domain: Option<&'a Arc<Domain>>,
+    pub uri_kind: UriKind,
+}
+
 pub struct Request {
     pub message: Message,
     pub method: Method,
@@ -72,6 +90,9 @@ pub struct Request {
     pub notes: Vec<(String, Vec<u8>)>,
     /// The domain of the Request-URI as received, if it is ours.
     pub(super) domain: Option<Arc<Domain>>,
+    pub(super) from_domain: Option<Arc<Domain>>,
+    pub(super) uri_kind: UriKind,
+    pub(super) sender: nat::Sender,
     pub(super) upstream: Hop,
     /// Those that the next verdict is for.
     pub(super) targets: Vec<Target>,
@@ -110,6 +131,9 @@ impl Request {
             add_path: false,
             notes: Vec::new(),
             domain: None,
+            from_domain: None,
+            uri_kind: UriKind::Unknown,
+            sender: nat::Sender::default(),
             upstream,
             targets: Vec::new(),
             route: None,
@@ -122,6 +146,11 @@ impl Request {
             retargeted: false,
             commit_first: false,
         })
+    }
+
+    pub(super) fn settle_in(&mut self, place: Place<'_>) {
+        (self.domain, self.from_domain, self.uri_kind) =
+            (place.domain.cloned(), place.from_domain.cloned(), place.uri_kind);
     }
 
     /// The header that says who the sender is.

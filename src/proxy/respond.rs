@@ -23,7 +23,8 @@ impl Turn<'_> {
             .into_iter()
             .all(|name| response.get(name).is_some());
         let sound = whole && validate::size(&response, &source, &self.site.settings.limits).is_ok();
-        let Some((top, cseq)) = response.top_via().zip(response.cseq()).filter(|_| sound) else {
+        let Some((top, cseq)) = response.top_via_params().zip(response.cseq()).filter(|_| sound)
+        else {
             return self.shared.meters.drop_message(Dropped::Malformed);
         };
         let Some(id) = BranchId::of(&top) else {

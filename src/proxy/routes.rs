@@ -1,7 +1,9 @@
 //! Section 16.4: takes our own entries off a request's route, and follows those that are signed.
 
+use super::request::{Place, UriKind};
 use super::target::{Attempt, Kind, Target};
 use super::token::{Purpose, Verified};
+use super::validate::Checked;
 use super::{Request, Scene};
 use crate::net::Flow;
 use crate::sip::{Address, Host, Message, Method, Name, Reply, Scheme, Uri};
@@ -9,18 +11,21 @@ use crate::sip::{Address, Host, Message, Method, Name, Reply, Scheme, Uri};
 /// Real route sets name us twice at most for each member that a call passed.
 const MOST_OWN_ROUTES: usize = 16;
 
-impl Scene<'_> {
+impl<'a> Scene<'a> {
+    pub(super) fn place(&self, checked: &Checked<'_>, source: &Flow) -> Place<'a> {
+        let (uri, domain) = (&checked.uri, self.site.domain_of(&checked.uri, source));
+        let uri_kind = match domain.is_some() || !uri.is_sip() {
+            _ if uri.params.has("lr") || uri.params.has("maddr") => UriKind::Unknown,
+            true => UriKind::Ours,
+            false => UriKind::Foreign,
+        };
+        Place { domain, from_domain: self.site.domain_of(&checked.from, source), uri_kind }
+    }
+
     pub(super) fn follow_routes(&self, request: &mut Request) -> Result<(), Reply> {
-        let uri = request.message.uri().ok_or_else(|| Reply::new(400))?;
-        let (strict, maddr) = (uri.params.has("lr"), uri.params.has("maddr"));
-        request.domain = self.site.domain_of(&uri, &request.source).cloned();
-        if strict {
+        if request.uri_kind == UriKind::Unknown {
             self.undo_strict_routing(request)?;
-        }
-        if maddr {
             self.strip_own_maddr(request);
-        }
-        if strict || maddr {
             request.domain = request
                 .message
                 .uri()
@@ -102,7 +107,7 @@ impl Scene<'_> {
         let Some(last) = message
             .list(Name::Route)
             .last()
-            .filter(|_| message.uri().is_some_and(|uri| ours(&uri)))
+            .filter(|_| message.uri().is_some_and(|uri| uri.params.has("lr") && ours(&uri)))
         else {
             return Ok(());
         };
@@ -116,7 +121,7 @@ impl Scene<'_> {
     }
 
     fn strip_own_maddr(&self, request: &mut Request) {
-        let Some(uri) = request.message.uri() else { return };
+        let Some(uri) = request.message.uri().filter(|uri| uri.params.has("maddr")) else { return };
         let named = Uri { host: uri.target(), ..uri };
         if !self.site.is_us(&named, &request.source) {
             return;
@@ -145,11 +150,14 @@ impl Scene<'_> {
         }
         let dialog_may_follow =
             request.method.may_create_dialog() || self.site.is_anycast(&request.source);
-        let from = || self.domain_in(&request.message, Name::From, &request.source);
+
         if dialog_may_follow
             && request.method != Method::Ack
-            && let Some(key) =
-                request.domain.as_ref().or_else(from).and_then(|domain| self.site.key_of(domain))
+            && let Some(key) = request
+                .domain
+                .as_ref()
+                .or(request.from_domain.as_ref())
+                .and_then(|domain| self.site.key_of(&domain.name))
         {
             request.key = key.id;
         }

@@ -19,6 +19,7 @@ pub struct Site {
     pub(super) secret: Secret,
     /// Our key for a domain, under the id of each member's key for it.
     keys: HashMap<KeyId, DomainKey, foldhash::fast::FixedState>,
+    own_keys: HashMap<String, DomainKey, foldhash::fast::FixedState>,
     /// Domains whose name, or an alias, is an IP address.
     numeric: Vec<(IpAddr, Arc<Domain>)>,
     source_address: SourceAddress,
@@ -27,7 +28,8 @@ pub struct Site {
 impl Site {
     pub fn new(settings: Arc<Settings>, secret: &Secret, source_address: SourceAddress) -> Self {
         let node = settings.node.name;
-        let (mut keys, mut numeric) = (HashMap::default(), Vec::new());
+        let (mut keys, mut own_keys, mut numeric) =
+            (HashMap::default(), HashMap::default(), Vec::new());
         for domain in settings.domains.iter() {
             let key = DomainKey::new(secret, &settings, domain);
             keys.extend(
@@ -36,13 +38,21 @@ impl Site {
                     .chain([node])
                     .map(|member| (KeyId::new(member, &domain.name), key.clone())),
             );
+            own_keys.insert(domain.name.clone(), key);
             let names = domain.aliases.iter().map(|alias| &alias.host).chain([&domain.name]);
             numeric
                 .extend(names.filter_map(|name| {
                     Some((Host::parse(name.as_bytes())?.ip()?, domain.clone()))
                 }));
         }
-        Self { secret: secret.derive(&["proxy"]), settings, keys, numeric, source_address }
+        Self {
+            secret: secret.derive(&["proxy"]),
+            settings,
+            keys,
+            own_keys,
+            numeric,
+            source_address,
+        }
     }
 
     /// A tag that only this node can make.
@@ -54,8 +64,8 @@ impl Site {
         self.keys.get(&id)
     }
 
-    pub(super) fn key_of(&self, domain: &Domain) -> Option<&DomainKey> {
-        self.key(KeyId::new(self.settings.node.name, &domain.name))
+    pub(super) fn key_of(&self, domain: &str) -> Option<&DomainKey> {
+        self.own_keys.get(domain)
     }
 
     /// The domain that `uri` is in. The server's own addresses stand for its first domain.

@@ -135,6 +135,9 @@ impl Target {
 
 /// `uri` without the parts that a Request-URI may not have (section 19.1.1).
 pub(super) fn request_uri(uri: &Uri<'_>) -> Bytes {
+    if uri.headers.is_empty() && !uri.params.has("method") {
+        return Bytes::copy_from_slice(uri.raw);
+    }
     let mut text = uri.raw[..uri.raw.len() - uri.headers.len() - uri.params.raw().len()].to_vec();
     for param in uri.params.iter().filter(|param| !param.name.eq_ignore_ascii_case(b"method")) {
         text.extend_from_slice(param.raw);

@@ -1,7 +1,7 @@
 //! Signed tokens, by which a message brings back what a later one needs: in a Record-Route, a
 //! Path, a Via or a Contact.
 //!
-//! Base64url of: purpose, flags, key id (4 bytes), two digests (4 each), the flow, then a MAC
+//! Base64url of: purpose, flags, key id (4 bytes), two digests (8 and 4), the flow, then a MAC
 //! that only the signer can check (8), and in a federated domain one that its members can (8).
 //! A token outlives an upgrade inside a call's route set, so this layout must stay readable.
 
@@ -9,7 +9,6 @@ use std::net::{IpAddr, SocketAddr};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use smallvec::SmallVec;
 
 use super::{Scene, Site};
 use crate::members::KeyId;
@@ -18,12 +17,11 @@ use crate::node::NodeName;
 use crate::secret::stable_hash;
 use crate::sip::{Host, Message, Name, Uri};
 
-const LONGEST: usize = 96;
+const HEAD: usize = 19;
+const LONGEST: usize = 100;
 const PEER: u8 = 0x3f;
-const IPV6: u8 = 0x80;
-const SHARED: u8 = 0x80;
 
-type Buffer = SmallVec<[u8; LONGEST]>;
+const SHARED: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -45,7 +43,7 @@ pub(super) struct End {
     pub flow: Flow,
     pub traits: Traits,
     /// Digest of the host and port that requests to this end name as their next hop; 0 if unknown.
-    pub hop: u32,
+    pub hop: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -88,28 +86,33 @@ pub(super) struct Verified {
     pub peer: Option<NodeName>,
 }
 
-pub(super) fn hop_digest(uri: &Uri<'_>) -> u32 {
-    let port = uri.port.unwrap_or(0).to_be_bytes();
-    let digest = match uri.target() {
-        Host::Ip(ip) => stable_hash(&[&octets(ip), &port]),
-        Host::Name(name) => stable_hash(&[name.to_ascii_lowercase().as_bytes(), &port]),
-    };
-    (digest as u32).max(1)
-}
-
-pub(super) fn flow_digest(flow: &Flow) -> u32 {
-    stable_hash(&[
-        flow.transport.name().as_bytes(),
-        &octets(flow.remote.ip()),
-        &flow.remote.port().to_be_bytes(),
-    ]) as u32
-}
-
-fn octets(ip: IpAddr) -> SmallVec<[u8; 16]> {
-    match ip {
-        IpAddr::V4(ip) => SmallVec::from_slice(&ip.octets()),
-        IpAddr::V6(ip) => SmallVec::from_slice(&ip.octets()),
+/// Wide enough that nobody can search for another host with the same digest. IPv4 fits as it is.
+pub(super) fn hop_digest(uri: &Uri<'_>) -> u64 {
+    let port = uri.port.unwrap_or(0);
+    match uri.target() {
+        Host::Ip(ip) => address_digest(ip, port),
+        Host::Name(name) => {
+            stable_hash(&[name.to_ascii_lowercase().as_bytes(), &port.to_be_bytes(), b""]) | 1 << 63
+        }
     }
+}
+
+/// Only tells whether an end has moved.
+pub(super) fn flow_digest(flow: &Flow) -> u32 {
+    let digest =
+        address_digest(flow.remote.ip(), flow.remote.port()) << 8 | u64::from(transport_code(flow));
+    (digest.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+}
+
+fn address_digest(ip: IpAddr, port: u16) -> u64 {
+    match ip {
+        IpAddr::V4(ip) => 1 << 48 | u64::from(ip.to_bits()) << 16 | u64::from(port),
+        IpAddr::V6(ip) => stable_hash(&[&ip.octets(), &port.to_be_bytes()]) | 1 << 63,
+    }
+}
+
+fn transport_code(flow: &Flow) -> u8 {
+    Transport::PUBLIC.iter().position(|known| *known == flow.transport).map_or(PEER, |at| at as u8)
 }
 
 impl Token {
@@ -134,58 +137,63 @@ impl Token {
         };
         let parts = [&bytes, subject[0], subject[1]];
         let macs = [Some(site.secret.tag(&parts)), shared.map(|key| key.secret.tag(&parts))];
-        macs.into_iter().flatten().for_each(|mac| bytes.extend(mac.to_be_bytes()));
+        macs.into_iter().flatten().for_each(|mac| bytes.extend_from_slice(&mac.to_be_bytes()));
         let mut text = [0; 2 * LONGEST];
         let length = URL_SAFE_NO_PAD.encode_slice(&bytes, &mut text).unwrap_or(0);
         out.extend_from_slice(&text[..length]);
     }
 
-    fn encode(&self, key: KeyId, shared: bool) -> Buffer {
+    fn encode(&self, key: KeyId, shared: bool) -> Vec<u8> {
         let Traits { pinned, adjacent, inside, trusted } = self.end.traits;
         let CallFlags { media, entered, demanded } = self.call;
         let bits =
             [pinned, adjacent, inside, trusted, media, entered, demanded].into_iter().zip(0..);
         let flags = bits
             .fold(if shared { SHARED } else { 0 }, |flags, (set, at)| flags | u8::from(set) << at);
-        let mut bytes = Buffer::from_slice(&[self.purpose as u8, flags]);
-        bytes.extend_from_slice(
-            [key.0, self.end.hop, self.holder].map(u32::to_be_bytes).as_flattened(),
-        );
-        let flow = &self.end.flow;
+        let (mut head, flow) = ([0; HEAD], &self.end.flow);
+        (head[0], head[1], head[18]) = (self.purpose as u8, flags, transport_code(flow));
+        head[2..6].copy_from_slice(&key.0.to_be_bytes());
+        head[6..14].copy_from_slice(&self.end.hop.to_be_bytes());
+        head[14..18].copy_from_slice(&self.holder.to_be_bytes());
+        let mut bytes = Vec::with_capacity(LONGEST);
+        bytes.extend_from_slice(&head);
         if let Some(peer) = flow.peer() {
-            bytes.push(PEER);
             bytes.extend_from_slice(peer.as_str().as_bytes());
             return bytes;
         }
-        let transport =
-            Transport::PUBLIC.iter().position(|known| *known == flow.transport).unwrap_or(0) as u8;
-        bytes.push(transport | if flow.remote.is_ipv6() { IPV6 } else { 0 });
         for address in [flow.local, flow.remote] {
-            bytes.extend_from_slice(&octets(address.ip()));
+            match address.ip() {
+                IpAddr::V4(ip) => bytes.extend_from_slice(&ip.octets()),
+                IpAddr::V6(ip) => bytes.extend_from_slice(&ip.octets()),
+            }
             bytes.extend_from_slice(&address.port().to_be_bytes());
         }
         bytes
     }
 
     fn decode(purpose: Purpose, bytes: &[u8]) -> Option<Self> {
-        let (head, flow) = bytes.split_first_chunk::<15>()?;
+        let (head, flow) = bytes.split_first_chunk::<HEAD>()?;
         let word =
             |at: usize| u32::from_be_bytes([head[at], head[at + 1], head[at + 2], head[at + 3]]);
         let [pinned, adjacent, inside, trusted, media, entered, demanded] =
             std::array::from_fn(|at| head[1] >> at & 1 == 1);
-        let flow = if head[14] == PEER {
+        let flow = if head[18] == PEER {
             Flow::to_peer(str::from_utf8(flow).ok()?.parse().ok()?)
         } else {
             let (local, remote) = flow.split_at(flow.len() / 2);
-            let transport = *Transport::PUBLIC.get(usize::from(head[14] & !IPV6))?;
+            let transport = *Transport::PUBLIC.get(usize::from(head[18]))?;
             Flow { transport, local: decode_address(local)?, remote: decode_address(remote)? }
         };
-        let end = End { flow, traits: Traits { pinned, adjacent, inside, trusted }, hop: word(6) };
+        let end = End {
+            flow,
+            traits: Traits { pinned, adjacent, inside, trusted },
+            hop: u64::from(word(6)) << 32 | u64::from(word(10)),
+        };
         Some(Self {
             purpose,
             key: KeyId(word(2)),
             end,
-            holder: word(10),
+            holder: word(14),
             call: CallFlags { media, entered, demanded },
         })
     }

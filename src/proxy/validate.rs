@@ -14,11 +14,23 @@ const SINGLE: [(Name, &str, Option<&str>); 6] = [
     (Name::MaxBreadth, "More Than One Max-Breadth", None),
 ];
 
-/// Returns the CSeq number.
-pub(super) fn request(request: &Message, source: &Flow, limits: &Limits) -> Result<u32, Fault> {
+/// What validation has had to parse anyway.
+pub(super) struct Checked<'a> {
+    pub cseq: u32,
+    pub uri: Uri<'a>,
+    pub from: Uri<'a>,
+}
+
+pub(super) fn request<'a>(
+    request: &'a Message,
+    source: &Flow,
+    limits: &Limits,
+) -> Result<Checked<'a>, Fault> {
     size(request, source, limits)?;
-    for (name, two, none) in SINGLE {
-        match (request.all(name).count(), none) {
+    let mut counts = [0usize; Name::Other as usize + 1];
+    request.headers().for_each(|header| counts[header.name as usize] += 1);
+    for (name, two, none) in &SINGLE {
+        match (counts[*name as usize], none) {
             (0, Some(none)) => return Err(Fault::bad(none)),
             (2.., _) => return Err(Fault::bad(two)),
             _ => {}
@@ -32,7 +44,7 @@ pub(super) fn request(request: &Message, source: &Flow, limits: &Limits) -> Resu
     if !uri.headers.is_empty() {
         return Err(Fault::bad("Headers In Request-URI"));
     }
-    request.address(Name::From).ok_or(Fault::bad("Malformed From"))?;
+    let from = request.address(Name::From).ok_or(Fault::bad("Malformed From"))?.uri;
     request.address(Name::To).ok_or(Fault::bad("Malformed To"))?;
     if request.call_id().is_empty() || !request.call_id().iter().all(u8::is_ascii_graphic) {
         return Err(Fault::bad("Malformed Call-ID"));
@@ -49,7 +61,7 @@ pub(super) fn request(request: &Message, source: &Flow, limits: &Limits) -> Resu
     if uri.scheme == Scheme::Other && !is_service(&uri) {
         return Err(Fault::new(416, "Unsupported URI Scheme"));
     }
-    Ok(cseq.number)
+    Ok(Checked { cseq: cseq.number, uri, from })
 }
 
 /// What requests and responses have in common.
@@ -73,7 +85,10 @@ pub(super) fn size(message: &Message, source: &Flow, limits: &Limits) -> Result<
     if message.headers().len() > limits.headers {
         return Err(Fault::new(513, "Too Many Headers"));
     }
-    if message.method().is_some() && message.list(Name::Via).nth(limits.vias).is_some() {
+    // Most requests have too little Via text to need counting.
+    let long =
+        || message.all(Name::Via).map(|line| line.len() + 1).sum::<usize>() > 2 * limits.vias;
+    if message.method().is_some() && long() && message.list(Name::Via).nth(limits.vias).is_some() {
         return Err(Fault::new(483, "Too Many Vias"));
     }
     Ok(())

@@ -1,15 +1,14 @@
 //! Via headers: marking the sender's, and writing and reading our own.
 
-use std::net::SocketAddr;
-
-use smallvec::SmallVec;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 
 use super::Site;
 use super::target::Hop;
 use crate::nat;
-use crate::net::{Flow, Transport};
-use crate::secret::stable_hash;
-use crate::sip::{Host, MAGIC_COOKIE, Message, Name, Via, text};
+use crate::net::{Flow, Transport, push_ipv4};
+use crate::secret::quick_hash;
+use crate::sip::{Host, MAGIC_COOKIE, Message, Name, Params, Via, text};
 
 /// Our branch parameter: `z9hG4bK`, the context's key, the loop hash and the branch's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,8 +30,8 @@ impl BranchId {
     }
 
     /// An anycast Via's own branch is public, so ours is in a parameter beside it.
-    pub fn of(via: &Via<'_>) -> Option<Self> {
-        Self::parse(via.branch()).or_else(|| Self::parse(via.params.get("tx")?))
+    pub fn of(via: &Params<'_>) -> Option<Self> {
+        Self::parse(via.get("branch")?).or_else(|| Self::parse(via.get("tx")?))
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {
@@ -74,73 +73,73 @@ pub(super) fn upstream(via: &Via<'_>, source: &Flow) -> Hop {
 }
 
 fn wants_rport(via: &Via<'_>, source: &Flow) -> bool {
-    via.params.has("rport") || nat::needs_rport(via, source)
+    via.rport.is_some() || nat::needs_rport(via, source)
 }
 
-/// The edits that put `received` and `rport` in the top Via (section 18.2.1), last first.
-pub(super) struct Marks(SmallVec<[(std::ops::Range<usize>, SmallVec<[u8; 56]>); 2]>);
+/// The edits that put `received` and `rport` in the top Via (section 18.2.1).
+pub(super) struct Marks {
+    /// Where each goes: over the sender's own, or else at the end.
+    received: Option<Range<usize>>,
+    rport: Option<Range<usize>>,
+    source: SocketAddr,
+}
 
 impl Marks {
     pub fn of(request: &Message, via: &Via<'_>, source: &Flow) -> Self {
-        let mut edits = SmallVec::<[_; 2]>::new();
-        if source.peer().is_some() {
-            return Self(edits);
+        let (end, public) = (request.span(via.raw).end, source.peer().is_none());
+        let wanted =
+            via.rport.or(via.received).is_some() || via.host != Host::Ip(source.remote.ip());
+        Self {
+            received: (public && wanted)
+                .then(|| via.received.map_or(end..end, |old| request.span(old))),
+            rport: via.rport.filter(|_| public).map(|old| request.span(old)),
+            source: source.remote,
         }
-        let end = request.span(via.raw).end;
-        let place = |name| via.params.find(name).map(|param| request.span(param.raw));
-        let (rport, received) = (place("rport"), place("received"));
-        if rport.is_some() || received.is_some() || via.host != Host::Ip(source.remote.ip()) {
-            let mut address = Vec::with_capacity(48);
-            Host::Ip(source.remote.ip()).write(&mut address);
-            let bare = address.iter().copied().filter(|byte| !b"[]".contains(byte));
-            edits.push((
-                received.unwrap_or(end..end),
-                b";received=".iter().copied().chain(bare).collect(),
-            ));
-        }
-        if let Some(rport) = rport {
-            let mut text = SmallVec::from_slice(b";rport=");
-            text.extend_from_slice(itoa::Buffer::new().format(source.remote.port()).as_bytes());
-            edits.push((rport, text));
-        }
-        edits.sort_by_key(|(range, _)| std::cmp::Reverse(range.start));
-        Self(edits)
     }
 
     pub fn apply(self, request: &mut Message) {
-        self.0.into_iter().for_each(|(range, text)| request.replace(range, &text));
+        let Some(received) = self.received else { return };
+        let mut text = Vec::with_capacity(64);
+        if self.rport.is_some() {
+            text.extend_from_slice(b";rport=");
+            text::push_number(&mut text, self.source.port());
+        }
+        let middle = text.len();
+        text.extend_from_slice(b";received=");
+        match self.source.ip() {
+            IpAddr::V4(ip) => push_ipv4(&mut text, ip),
+            IpAddr::V6(ip) => text.extend_from_slice(ip.to_string().as_bytes()),
+        }
+        // The later one first, so that the other's place still holds.
+        match self.rport {
+            Some(rport) if rport.end == received.start => {
+                request.replace(rport.start..received.end, &text)
+            }
+            Some(rport) if rport.start < received.start => {
+                request.replace(received, &text[middle..]);
+                request.replace(rport, &text[..middle]);
+            }
+            rport => {
+                rport.into_iter().for_each(|rport| request.replace(rport, &text[..middle]));
+                request.replace(received, &text[middle..]);
+            }
+        }
     }
 }
 
 /// A digest of what routing depends on, the same for a request's CANCEL (RFC 5393 section 4.2.1).
 pub(super) fn loop_hash(request: &Message, cseq: u32) -> u32 {
-    let routes = request
-        .list(Name::Route)
-        .fold(0, |sum: u64, route| stable_hash(&[&sum.to_be_bytes(), route]));
-    let numbers = [routes, cseq.into()].map(u64::to_be_bytes);
-    stable_hash(&[
-        request.uri_text(),
-        request.call_id(),
-        request.tag(Name::From),
-        numbers.as_flattened(),
-    ]) as u32
+    let routes = request.list(Name::Route).fold(0, |sum, route| quick_hash((sum, route)));
+    quick_hash((request.uri_text(), request.call_id(), routes, cseq)) as u32
 }
 
 /// Whether the request has been here before, unchanged (RFC 5393 section 4.2.2).
 pub(super) fn has_looped(site: &Site, request: &Message, source: &Flow, loop_hash: u32) -> bool {
-    let candidates = request
-        .list(Name::Via)
-        .filter(|value| memchr::memmem::find(value, &hex(loop_hash)).is_some());
-    candidates.filter_map(Via::parse).any(|via| {
-        BranchId::of(&via).is_some_and(|id| id.loop_hash == loop_hash)
-            && site.listens_at(via.host, via.port, false, source)
+    request.list(Name::Via).any(|value| {
+        BranchId::of(&Params::unchecked(value)).is_some_and(|id| id.loop_hash == loop_hash)
+            && Via::parse(value)
+                .is_some_and(|via| site.listens_at(via.host, via.port, false, source))
     })
-}
-
-fn hex(number: u32) -> [u8; 8] {
-    let mut text = [0; 8];
-    _ = hex::encode_to_slice(number.to_be_bytes(), &mut text);
-    text
 }
 
 /// Takes our Via, or under anycast our two, off a response. Returns whether any is left.

@@ -9,6 +9,7 @@ mod update;
 use crate::config::Settings;
 use crate::location::{Aor, Location, Receipt};
 use crate::members::DomainKey;
+use crate::nat;
 use crate::net::Flow;
 use crate::sip::{Message, Reply};
 use crate::time::UnixTime;
@@ -16,6 +17,7 @@ use crate::time::UnixTime;
 pub struct Registration<'a> {
     pub request: &'a Message,
     pub source: &'a Flow,
+    pub sender: nat::Sender,
     pub aor: &'a Aor,
     pub settings: &'a Settings,
     pub key: &'a DomainKey,

@@ -5,7 +5,6 @@ use std::num::NonZeroU32;
 use smallvec::SmallVec;
 
 use super::{Registration, gruu};
-use crate::nat;
 use crate::sip::{Address, Name, QValue, Reply, Uri, text};
 
 const EXTENSIONS: [&str; 3] = ["path", "outbound", "gruu"];
@@ -109,9 +108,7 @@ impl<'a> Registration<'a> {
             return Err(Reply::because(403, "Contact Must Be The Device's Own SIP URI"));
         }
         let reg_id = self.read_reg_id(&address, instance)?;
-        let hidden = || {
-            self.request.top_via().is_some_and(|via| nat::hides(&via, self.source, &address.uri))
-        };
+        let hidden = || self.sender.is_hidden(self.source, &address.uri);
         let direct = self.is_first_hop() && self.request.get(Name::Path).is_none();
         let flow_only = direct && address.uri.is_sip() && (reg_id.is_some() || hidden());
         Ok(Contact { address, seconds, q: q.transpose()?, instance, reg_id, flow_only })

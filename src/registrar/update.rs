@@ -109,7 +109,7 @@ impl Registration<'_> {
             }
         }
         let user_agent = text::unfold(self.request.get(Name::UserAgent).unwrap_or_default());
-        let flow = self.source.to_string();
+        let flow = self.source.to_bytes();
         let details = Details {
             contact: contact.address.uri.raw,
             params: &params,
@@ -117,7 +117,7 @@ impl Registration<'_> {
             call_id: self.request.call_id(),
             user_agent: text::trim(&user_agent[..user_agent.len().min(LONGEST_USER_AGENT)]),
             path: &asked.path,
-            flow: flow.as_bytes(),
+            flow: &flow,
         };
         let expires = self.now + Duration::from_secs(contact.seconds.into());
         Binding {

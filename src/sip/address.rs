@@ -35,15 +35,15 @@ fn split(value: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
         let rest = text::trim_start(&value[text::quoted_len(value)?..]);
         rest.starts_with(b"<").then_some(value.len() - rest.len())?
     } else {
-        match memchr::memchr2(b'<', b';', value) {
+        match text::find(value, [b'<', b';']) {
             // With any of these in a bare name, another parser might find a different URI.
             Some(at) if value[at] == b'<' => {
-                memchr::memchr3(b'"', b':', b'>', &value[..at]).is_none().then_some(at)?
+                text::find(&value[..at], [b'"', b':', b'>']).is_none().then_some(at)?
             }
             // Without brackets, the parameters are the header's and the URI may hold no `?`.
             end => {
                 let (uri, params) = value.split_at(end.unwrap_or(value.len()));
-                let plain = memchr::memchr2(b'?', b',', uri).is_none();
+                let plain = text::find(uri, [b'?', b',']).is_none();
                 return plain.then_some((&value[..0], text::trim(uri), params));
             }
         }

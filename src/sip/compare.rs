@@ -111,6 +111,9 @@ fn push_pairs(out: &mut Vec<u8>, separator: u8, pairs: &Pairs) {
 
 /// Undoes every escape but those of reserved characters, which differ from their plain form.
 fn normalize_escapes(mut text: &[u8]) -> Vec<u8> {
+    if text::find(text, [b'%']).is_none() {
+        return text.to_vec();
+    }
     let mut out = Vec::with_capacity(text.len());
     while let Some(&first) = text.first() {
         let escaped = text::escaped_byte(text);

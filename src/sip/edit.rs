@@ -133,6 +133,7 @@ impl Message {
         self.shift_lines(at, length);
         let (value_start, end) = (start + name.len() as u32 + 2, start + length);
         let name = Name::parse(name.as_bytes());
+        self.seen |= name.bit();
         self.lines.insert(at, Line { name, start, value_start, value_end: end - 2, end });
     }
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 use bstr::ByteSlice;
 
 use super::name::long_form;
-use super::{Address, Fault, Method, Name, Status, Uri, Via, text};
+use super::{Address, Fault, Method, Name, Params, Status, Uri, Via, text};
 
 #[derive(Clone)]
 pub struct Message {
@@ -17,6 +17,8 @@ pub struct Message {
     pub(super) head_end: u32,
     pub(super) body: u32,
     pub(super) fault: Option<Fault>,
+    /// The names that have ever had a line, so that most searches end before they begin.
+    pub(super) seen: u32,
 }
 
 #[derive(Clone)]
@@ -126,12 +128,15 @@ impl Message {
     }
 
     /// The value of each line of a header.
+    #[inline]
     pub fn all(&self, name: Name) -> impl Iterator<Item = &[u8]> + Clone {
-        let lines = self.lines.iter().filter(move |line| line.name == name);
+        let lines = if self.seen & name.bit() == 0 { &[] } else { &self.lines[..] };
+        let lines = lines.iter().filter(move |line| line.name == name);
         lines.map(|line| self.slice(line.value_start, line.value_end))
     }
 
     /// The value of a header's first line.
+    #[inline]
     pub fn get(&self, name: Name) -> Option<&[u8]> {
         self.all(name).next()
     }
@@ -151,15 +156,26 @@ impl Message {
         self.list(name).any(|item| item.eq_ignore_ascii_case(option.as_bytes()))
     }
 
+    /// The first item of a comma-separated header.
+    pub fn first(&self, name: Name) -> Option<&[u8]> {
+        text::list(self.get(name)?).next()
+    }
+
     pub fn top_via(&self) -> Option<Via<'_>> {
-        Via::parse(self.list(Name::Via).next()?)
+        Via::parse(self.first(Name::Via)?)
+    }
+
+    /// The top Via's parameters, unchecked: for a response, whose top Via we wrote ourselves.
+    pub fn top_via_params(&self) -> Option<Params<'_>> {
+        let via = self.first(Name::Via)?;
+        Some(Params::unchecked(&via[text::find(via, [b';'])?..]))
     }
 
     /// The first address in a header such as From or Route.
     pub fn address(&self, name: Name) -> Option<Address<'_>> {
         match name {
             Name::From | Name::To => Address::parse(self.get(name)?),
-            _ => Address::parse(self.list(name).next()?),
+            _ => Address::parse(self.first(name)?),
         }
     }
 

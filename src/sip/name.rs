@@ -12,9 +12,8 @@ macro_rules! names {
             /// Accepts any case, and the compact forms.
             pub fn parse(text: &[u8]) -> Self {
                 let text = long_form(text);
-                $(if text.len() == $text.len() && text.eq_ignore_ascii_case($text.as_bytes()) {
-                    return Self::$variant;
-                })*
+                $(if text == $text.as_bytes() { return Self::$variant; })*
+                $(if text.eq_ignore_ascii_case($text.as_bytes()) { return Self::$variant; })*
                 Self::Other
             }
 
@@ -57,6 +56,15 @@ names! {
     PAssertedIdentity "P-Asserted-Identity",
     PPreferredIdentity "P-Preferred-Identity",
 }
+
+impl Name {
+    /// This name's place in a set of names.
+    pub(super) fn bit(self) -> u32 {
+        1 << self as u32
+    }
+}
+
+const _: () = assert!((Name::Other as u32) < u32::BITS);
 
 impl AsRef<str> for Name {
     fn as_ref(&self) -> &str {

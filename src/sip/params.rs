@@ -1,6 +1,9 @@
 //! Lists of `;name=value` parameters, in headers and in URIs.
 
-use super::text::{self, TOKEN};
+use super::text::{self, Class, TOKEN};
+
+static NAME: Class = Class::visible_but(b"=;,\"");
+static VALUE: Class = Class::visible_but(b";,\"");
 
 /// A parameter list, from its first semicolon on. Values keep their quotes and escapes.
 #[derive(Clone, Copy, Debug, Default)]
@@ -18,13 +21,17 @@ pub struct Param<'a> {
 impl<'a> Params<'a> {
     /// The parameters of a header value, if they are well-formed.
     pub fn parse(text: &'a [u8]) -> Option<Self> {
+        Self::parse_with(text, |_| {})
+    }
+
+    /// Like [`Params::parse`], and shows each parameter on the way.
+    #[inline]
+    pub(super) fn parse_with(text: &'a [u8], mut see: impl FnMut(Param<'a>)) -> Option<Self> {
         let mut rest = text::trim_start(text);
         let all = Self(rest);
         while !rest.is_empty() {
-            let (param, after) = next(rest)?;
-            if param.name.is_empty() || !TOKEN.holds(param.name) {
-                return None;
-            }
+            let (param, after) = next(rest, &TOKEN).filter(|(param, _)| !param.name.is_empty())?;
+            see(param);
             rest = text::trim_start(after);
         }
         Some(all)
@@ -42,14 +49,36 @@ impl<'a> Params<'a> {
     pub fn iter(&self) -> impl Iterator<Item = Param<'a>> + use<'a> {
         let mut rest = self.0;
         std::iter::from_fn(move || {
-            let (param, after) = next(text::trim_start(rest))?;
+            let (param, after) = next(text::trim_start(rest), &NAME)?;
             rest = after;
             Some(param)
         })
     }
 
+    /// `name` is in lower case.
+    #[inline]
     pub fn find(&self, name: &str) -> Option<Param<'a>> {
-        self.iter().find(|param| param.name.eq_ignore_ascii_case(name.as_bytes()))
+        if self.0.is_empty() { None } else { self.search(name.as_bytes()) }
+    }
+
+    /// Leaps from one semicolon to the next, and parses only what starts with the right letter.
+    fn search(&self, name: &[u8]) -> Option<Param<'a>> {
+        let mut rest = self.0;
+        loop {
+            rest = &rest[text::find(rest, [b';', b'"'])?..];
+            if rest[0] == b'"' {
+                rest = &rest[text::quoted_len(rest)?..];
+                continue;
+            }
+            let first = text::trim_start(&rest[1..]).first().map(u8::to_ascii_lowercase);
+            if first.as_ref() == name.first()
+                && let Some((param, _)) = next(rest, &NAME)
+                && param.name.eq_ignore_ascii_case(name)
+            {
+                return Some(param);
+            }
+            rest = &rest[1..];
+        }
     }
 
     pub fn get(&self, name: &str) -> Option<&'a [u8]> {
@@ -61,21 +90,17 @@ impl<'a> Params<'a> {
     }
 }
 
-fn next(text: &[u8]) -> Option<(Param<'_>, &[u8])> {
-    let (name, mut rest) = word(text::trim_start(text.strip_prefix(b";")?), b'=');
+#[inline]
+fn next<'a>(text: &'a [u8], names: &Class) -> Option<(Param<'a>, &'a [u8])> {
+    let (name, mut rest) = names.split(text::trim_start(text.strip_prefix(b";")?));
     let mut value = &rest[..0];
-    if let Some(after) = text::trim_start(rest).strip_prefix(b"=") {
+    if let [b'=', after @ ..] = text::trim_start(rest) {
         let after = text::trim_start(after);
         (value, rest) = match after.first() {
             Some(b'"') => after.split_at(text::quoted_len(after)?),
-            _ => word(after, b';'),
+            _ => VALUE.split(after),
         };
     }
     let raw = &text[..text.len() - rest.len()];
     Some((Param { name, value, raw }, rest))
-}
-
-fn word(text: &[u8], stop: u8) -> (&[u8], &[u8]) {
-    let ends = |&byte: &u8| byte == stop || byte <= b' ' || matches!(byte, b';' | b',' | b'"');
-    text.split_at(text.iter().position(ends).unwrap_or(text.len()))
 }

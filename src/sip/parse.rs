@@ -17,8 +17,7 @@ impl Message {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let bytes = &bytes[bytes.iter().position(|byte| !matches!(byte, b'\r' | b'\n'))?..];
         u32::try_from(bytes.len()).ok()?;
-        let mut breaks = memchr::memchr_iter(b'\n', bytes);
-        let first = breaks.next()?;
+        let first = text::find(bytes, [b'\n'])?;
         let (start, fault) =
             parse_start(bytes[..first].strip_suffix(b"\r").unwrap_or(&bytes[..first]))?;
         let mut message = Self {
@@ -28,8 +27,9 @@ impl Message {
             head_end: bytes.len() as u32,
             body: bytes.len() as u32,
             fault,
+            seen: 0,
         };
-        message.index_lines(bytes, first + 1, breaks);
+        message.index_lines(bytes, first + 1);
         let end = message.measure_body(bytes);
         message.bytes.reserve_exact(end + HEADROOM);
         message.bytes.extend_from_slice(&bytes[..end]);
@@ -40,40 +40,42 @@ impl Message {
         self.fault.get_or_insert(fault);
     }
 
-    fn index_lines(&mut self, bytes: &[u8], mut start: usize, breaks: impl Iterator<Item = usize>) {
+    fn index_lines(&mut self, bytes: &[u8], mut start: usize) {
         // A stray CR or LF could end a line for the next hop that does not end one for us.
         let mut proper = bytes[..start].ends_with(b"\r\n");
         let mut count = 1;
-        for end in breaks.map(|at| at + 1) {
-            let line = &bytes[start..end];
-            proper &= line.ends_with(b"\r\n");
+        while let Some(length) = text::find(&bytes[start..], [b'\n']) {
+            let (line, end) = (&bytes[start..start + length], start + length + 1);
+            let content = line.strip_suffix(b"\r");
+            proper &= content.is_some();
             count += 1;
-            if matches!(line, b"\r\n" | b"\n") {
+            if content.unwrap_or(line).is_empty() {
                 (self.head_end, self.body) = (start as u32, end as u32);
                 if !proper || memchr::memchr_iter(b'\r', &bytes[..end]).count() != count {
                     self.note(BAD_LINE_END);
                 }
                 return;
             }
-            self.index_line(bytes, start, end);
+            if self.index_line(content.unwrap_or(line), start as u32, end as u32).is_none() {
+                self.note(Fault::bad("Malformed Header Line"));
+            }
             start = end;
         }
         self.note(Fault::bad("Missing Empty Line After Headers"));
     }
 
-    fn index_line(&mut self, bytes: &[u8], start: usize, end: usize) {
-        let line = &bytes[start..end];
+    /// `line` lies at `start`, and its line break before `end`.
+    #[inline]
+    fn index_line(&mut self, line: &[u8], start: u32, end: u32) -> Option<()> {
         let bounds = |rest: &[u8]| {
-            let from = end - text::trim_start(rest).len();
-            let length = text::trim(rest).len();
-            // An empty value lies before the line break, not after it.
-            let from = if length == 0 { end - rest.len() } else { from };
-            (from as u32, (from + length) as u32)
+            let rest = text::trim_start(rest);
+            let from = start + (line.len() - rest.len()) as u32;
+            (from, from + text::trim(rest).len() as u32)
         };
-        if matches!(line[0], b' ' | b'\t') {
-            let Some(last) = self.lines.last_mut().filter(|last| last.end as usize == start) else {
-                return self.note(Fault::bad("Malformed Header Line"));
-            };
+        let (name, rest) = TOKEN.split(line);
+        if name.is_empty() {
+            let folded = matches!(line[0], b' ' | b'\t');
+            let last = self.lines.last_mut().filter(|last| folded && last.end == start)?;
             let (from, to) = bounds(line);
             if from < to {
                 if last.value_start == last.value_end {
@@ -81,18 +83,14 @@ impl Message {
                 }
                 last.value_end = to;
             }
-            last.end = end as u32;
-            return;
+            last.end = end;
+            return Some(());
         }
-        let (name, rest) = TOKEN.split(line);
-        match text::trim_start(rest).strip_prefix(b":") {
-            Some(rest) if !name.is_empty() => {
-                let (value_start, value_end) = bounds(rest);
-                let (name, start, end) = (Name::parse(name), start as u32, end as u32);
-                self.lines.push(Line { name, start, value_start, value_end, end });
-            }
-            _ => self.note(Fault::bad("Malformed Header Line")),
-        }
+        let (value_start, value_end) = bounds(text::trim_start(rest).strip_prefix(b":")?);
+        let name = Name::parse(name);
+        self.seen |= name.bit();
+        self.lines.push(Line { name, start, value_start, value_end, end });
+        Some(())
     }
 
     /// Returns where the message ends.
@@ -130,7 +128,7 @@ fn parse_start(line: &[u8]) -> Option<(Start, Option<Fault>)> {
 }
 
 fn check_version(version: &[u8]) -> Option<Fault> {
-    if version.eq_ignore_ascii_case(b"SIP/2.0") {
+    if text::is_word(version, b"SIP/2.0") {
         return None;
     }
     let numbered = version.strip_prefix(b"SIP/").and_then(|rest| text::split_once(rest, b'.'));

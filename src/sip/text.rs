@@ -21,17 +21,36 @@ impl Class {
         Self(set)
     }
 
+    /// Every byte but the control characters, the space and `others`.
+    pub const fn visible_but(others: &[u8]) -> Self {
+        let mut set = [true; 256];
+        let mut at = 0;
+        while at <= b' ' as usize {
+            set[at] = false;
+            at += 1;
+        }
+        at = 0;
+        while at < others.len() {
+            set[others[at] as usize] = false;
+            at += 1;
+        }
+        Self(set)
+    }
+
     pub fn has(&self, byte: u8) -> bool {
         self.0[usize::from(byte)]
     }
 
     /// Splits `text` after its longest prefix within the class.
+    #[inline]
     pub fn split<'a>(&self, text: &'a [u8]) -> (&'a [u8], &'a [u8]) {
-        text.split_at(text.iter().position(|&byte| !self.has(byte)).unwrap_or(text.len()))
+        let whole = |four: &&[u8; 4]| four.iter().fold(true, |all, &byte| all & self.has(byte));
+        let start = 4 * text.as_chunks().0.iter().take_while(whole).count();
+        text.split_at(start + text[start..].iter().take_while(|&&byte| self.has(byte)).count())
     }
 
     pub fn holds(&self, text: &[u8]) -> bool {
-        text.iter().all(|&byte| self.has(byte))
+        self.split(text).1.is_empty()
     }
 }
 
@@ -44,23 +63,65 @@ pub fn is_token(text: &[u8]) -> bool {
     !text.is_empty() && TOKEN.holds(text)
 }
 
+/// The first of any of `wanted`, eight bytes at a step. Header values are too short to repay
+/// the dispatch and set-up of `memchr`.
+#[inline]
+pub fn find<const N: usize>(text: &[u8], wanted: [u8; N]) -> Option<usize> {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    let (words, tail) = text.as_chunks();
+    for (at, word) in words.iter().enumerate() {
+        // A byte that the XOR has made zero borrows into its top bit; the lowest such is exact.
+        let zeros = |byte: &u8| {
+            let word = u64::from_le_bytes(*word) ^ (ONES * u64::from(*byte));
+            word.wrapping_sub(ONES) & !word
+        };
+        let found = wanted.iter().fold(0, |found, byte| found | zeros(byte)) & ONES << 7;
+        if found != 0 {
+            return Some(at * 8 + found.trailing_zeros() as usize / 8);
+        }
+    }
+    tail.iter()
+        .position(|byte| wanted.iter().any(|wanted| wanted == byte))
+        .map(|at| text.len() - tail.len() + at)
+}
+
+/// Whether `text` is `word` in any case. The usual spelling is tried first.
+#[inline]
+pub fn is_word(text: &[u8], word: &[u8]) -> bool {
+    text.len() == word.len() && (text == word || text.eq_ignore_ascii_case(word))
+}
+
 /// Linear white space. Inside a header's value a line break can only be a fold.
+#[inline]
 pub fn is_space(byte: u8) -> bool {
-    matches!(byte, b' ' | b'\t' | b'\r' | b'\n')
+    byte <= b' ' && matches!(byte, b' ' | b'\t' | b'\r' | b'\n')
 }
 
-pub fn trim_start(text: &[u8]) -> &[u8] {
-    &text[text.iter().position(|&byte| !is_space(byte)).unwrap_or(text.len())..]
+#[inline]
+pub fn trim_start(mut text: &[u8]) -> &[u8] {
+    while let [first, rest @ ..] = text
+        && is_space(*first)
+    {
+        text = rest;
+    }
+    text
 }
 
+#[inline]
 pub fn trim(text: &[u8]) -> &[u8] {
-    let text = trim_start(text);
-    &text[..text.iter().rposition(|&byte| !is_space(byte)).map_or(0, |last| last + 1)]
+    let mut text = trim_start(text);
+    while let [rest @ .., last] = text
+        && is_space(*last)
+    {
+        text = rest;
+    }
+    text
 }
 
 /// Splits around the first `separator`.
+#[inline]
 pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
-    let at = memchr::memchr(separator, text)?;
+    let at = find(text, [separator])?;
     Some((&text[..at], &text[at + 1..]))
 }
 
@@ -80,10 +141,20 @@ pub fn push_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
 
 /// Up to 16 hexadecimal digits.
 pub fn hex_number(text: &[u8]) -> Option<u64> {
-    let digits = Some(text).filter(|text| (1..=16).contains(&text.len()))?;
-    digits
-        .iter()
-        .try_fold(0, |sum, &byte| Some(sum << 4 | u64::from(char::from(byte).to_digit(16)?)))
+    const DIGITS: [u8; 256] = {
+        let (mut digits, mut byte) = ([u8::MAX; 256], 0);
+        while byte < 128 {
+            if let Some(digit) = (byte as u8 as char).to_digit(16) {
+                digits[byte] = digit as u8;
+            }
+            byte += 1;
+        }
+        digits
+    };
+    let digits = text.iter().map(|&byte| DIGITS[usize::from(byte)]);
+    let (number, seen) =
+        digits.fold((0, 0), |(sum, seen), digit| (sum << 4 | u64::from(digit), seen | digit));
+    (seen < 16 && (1..=16).contains(&text.len())).then_some(number)
 }
 
 pub fn push_hex(out: &mut Vec<u8>, bytes: &[u8]) {
@@ -96,7 +167,7 @@ pub fn push_hex(out: &mut Vec<u8>, bytes: &[u8]) {
 pub fn quoted_len(text: &[u8]) -> Option<usize> {
     let mut at = 1;
     loop {
-        at += memchr::memchr2(b'"', b'\\', text.get(at..)?)?;
+        at += find(text.get(at..)?, [b'"', b'\\'])?;
         if text[at] == b'"' {
             return Some(at + 1);
         }
@@ -120,7 +191,7 @@ pub fn unquote(text: &[u8]) -> Cow<'_, [u8]> {
 
 /// Joins the lines of a folded value with single spaces.
 pub fn unfold(text: &[u8]) -> Cow<'_, [u8]> {
-    if memchr::memchr2(b'\r', b'\n', text).is_none() {
+    if find(text, [b'\r', b'\n']).is_none() {
         return Cow::Borrowed(text);
     }
     let lines = text.split(|byte| matches!(byte, b'\r' | b'\n')).map(trim);
@@ -136,7 +207,7 @@ pub fn escaped_byte(text: &[u8]) -> Option<u8> {
 }
 
 pub fn unescape(mut text: &[u8]) -> Cow<'_, [u8]> {
-    if !text.contains(&b'%') {
+    if find(text, [b'%']).is_none() {
         return Cow::Borrowed(text);
     }
     let mut plain = Vec::with_capacity(text.len());
@@ -172,13 +243,14 @@ pub fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
 }
 
 fn separating_comma(text: &[u8]) -> Option<usize> {
+    find(text, [b','])?;
     let mut at = 0;
     loop {
-        at += memchr::memchr3(b',', b'"', b'<', &text[at..])?;
+        at += find(&text[at..], [b',', b'"', b'<'])?;
         at += match text[at] {
             b',' => return Some(at),
             b'"' => quoted_len(&text[at..])?,
-            _ => memchr::memchr(b'>', &text[at..])?,
+            _ => find(&text[at..], [b'>'])?,
         };
     }
 }

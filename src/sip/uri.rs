@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::Params;
 use super::text::{self, Class};
+use crate::net::push_ipv4;
 
 /// Phones leave `#` unescaped in what is dialled, so it is let through.
 static USERINFO: Class = Class::alphanumeric_and(b"-_.!~*'()&=+$,;?/%#:");
@@ -45,6 +46,18 @@ pub struct Uri<'a> {
 }
 
 impl Scheme {
+    fn split(uri: &[u8]) -> Option<(Self, &[u8])> {
+        let (name, rest) = SCHEME.split(uri);
+        let rest = rest.strip_prefix(b":").filter(|rest| !rest.is_empty())?;
+        let scheme = match name {
+            _ if name.eq_ignore_ascii_case(b"sip") => Self::Sip,
+            _ if name.eq_ignore_ascii_case(b"sips") => Self::Sips,
+            _ if name.eq_ignore_ascii_case(b"tel") => Self::Tel,
+            _ => Self::Other,
+        };
+        name.first()?.is_ascii_alphabetic().then_some((scheme, rest))
+    }
+
     /// Whether the text of a URI starts with `sips:`.
     pub fn is_sips(uri: &[u8]) -> bool {
         uri.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"sips:"))
@@ -53,17 +66,13 @@ impl Scheme {
 
 impl<'a> Uri<'a> {
     pub fn parse(raw: &'a [u8]) -> Option<Self> {
-        let (name, rest) = SCHEME.split(raw);
-        let rest = rest.strip_prefix(b":")?;
-        if !name.first()?.is_ascii_alphabetic() || rest.is_empty() || !escapes_are_whole(rest) {
+        let (scheme, rest) = match raw.strip_prefix(b"sip:") {
+            Some(rest) => (Scheme::Sip, rest),
+            None => Scheme::split(raw)?,
+        };
+        if !escapes_are_whole(rest) {
             return None;
         }
-        let scheme = match name {
-            _ if name.eq_ignore_ascii_case(b"sip") => Scheme::Sip,
-            _ if name.eq_ignore_ascii_case(b"sips") => Scheme::Sips,
-            _ if name.eq_ignore_ascii_case(b"tel") => Scheme::Tel,
-            _ => Scheme::Other,
-        };
         let end = &raw[raw.len()..];
         let uri = Self {
             raw,
@@ -137,14 +146,16 @@ impl<'a> Host<'a> {
                 .ok()?;
             return Some((Self::Ip(address.to_canonical()), rest));
         }
-        let (name, rest) = HOSTNAME.split(text);
-        if let Some(address) = parse_ipv4(name) {
+        if let Some((address, rest)) = parse_ipv4(text)
+            && !rest.first().is_some_and(|&next| HOSTNAME.has(next))
+        {
             return Some((Self::Ip(address.into()), rest));
         }
+        let (name, rest) = HOSTNAME.split(text);
         // Resolvers read a name such as `2130706433` as an address.
-        let mut labels = name.strip_suffix(b".").unwrap_or(name).rsplit(|&byte| byte == b'.');
-        labels.next().filter(|top| !top.iter().all(u8::is_ascii_digit))?;
-        if name[0] == b'-' || labels.any(<[u8]>::is_empty) {
+        let labels = name.strip_suffix(b".").unwrap_or(name);
+        labels.iter().rfind(|byte| !byte.is_ascii_digit()).filter(|&&last| last != b'.')?;
+        if b"-.".contains(&name[0]) || name.windows(2).any(|pair| pair == b"..") {
             return None;
         }
         Some((Self::Name(std::str::from_utf8(name).ok()?), rest))
@@ -160,10 +171,7 @@ impl<'a> Host<'a> {
     pub fn write(&self, out: &mut Vec<u8>) {
         match self {
             Self::Ip(IpAddr::V4(address)) => {
-                for (at, octet) in address.octets().into_iter().enumerate() {
-                    out.extend((at > 0).then_some(b'.'));
-                    text::push_number(out, octet);
-                }
+                push_ipv4(out, *address);
             }
             Self::Name(name) => out.extend_from_slice(name.as_bytes()),
             Self::Ip(_) => out.extend_from_slice(self.to_string().as_bytes()),
@@ -192,19 +200,41 @@ impl fmt::Display for Host<'_> {
 }
 
 /// Unlike the standard library's, SIP's grammar allows leading zeros.
-fn parse_ipv4(text: &[u8]) -> Option<Ipv4Addr> {
-    let mut parts = text.split(|&byte| byte == b'.');
-    let mut octet =
-        || u8::try_from(text::number(parts.next().filter(|part| part.len() < 4)?)?).ok();
-    let address = Ipv4Addr::new(octet()?, octet()?, octet()?, octet()?);
-    parts.next().is_none().then_some(address)
+fn parse_ipv4(mut text: &[u8]) -> Option<(Ipv4Addr, &[u8])> {
+    let mut address = 0;
+    for place in 0..4 {
+        let (octet, rest) =
+            parse_digits(if place == 0 { text } else { text.strip_prefix(b".")? }, 3)?;
+        (address, text) = (address << 8 | u32::from(u8::try_from(octet).ok()?), rest);
+    }
+    Some((Ipv4Addr::from_bits(address), text))
 }
 
 pub(super) fn parse_port(text: &[u8]) -> Option<(u16, &[u8])> {
-    let digits = text.iter().take_while(|byte| byte.is_ascii_digit()).count();
-    Some((u16::try_from(text::number(&text[..digits])?).ok()?, &text[digits..]))
+    let (port, rest) = parse_digits(text, 9)?;
+    Some((u16::try_from(port).ok()?, rest))
 }
 
-fn escapes_are_whole(text: &[u8]) -> bool {
-    memchr::memchr_iter(b'%', text).all(|at| text::escaped_byte(&text[at..]).is_some())
+/// One to `most` digits, and what follows them.
+#[inline]
+fn parse_digits(text: &[u8], most: usize) -> Option<(u32, &[u8])> {
+    let (mut number, mut count) = (0, 0);
+    while let Some(digit) = text
+        .get(count)
+        .map(|byte| byte.wrapping_sub(b'0'))
+        .filter(|&digit| digit < 10 && count < most)
+    {
+        (number, count) = (number * 10 + u32::from(digit), count + 1);
+    }
+    (count > 0).then(|| (number, &text[count..]))
+}
+
+fn escapes_are_whole(mut text: &[u8]) -> bool {
+    while let Some(at) = text::find(text, [b'%']) {
+        if text::escaped_byte(&text[at..]).is_none() {
+            return false;
+        }
+        text = &text[at + 3..];
+    }
+    true
 }

@@ -9,32 +9,47 @@ pub const MAGIC_COOKIE: &[u8] = b"z9hG4bK";
 #[derive(Clone, Copy, Debug)]
 pub struct Via<'a> {
     pub raw: &'a [u8],
-    pub transport: &'a [u8],
     pub host: Host<'a>,
     pub port: Option<u16>,
     pub params: Params<'a>,
+    branch: Option<&'a [u8]>,
+    /// The whole of each parameter, from its semicolon, if it is there.
+    pub rport: Option<&'a [u8]>,
+    pub received: Option<&'a [u8]>,
 }
 
 impl<'a> Via<'a> {
     pub fn parse(raw: &'a [u8]) -> Option<Self> {
-        let mut rest = raw;
-        for _name_and_version in 0..2 {
-            let (_, after) = token(rest)?;
-            rest = text::trim_start(text::trim_start(after).strip_prefix(b"/")?);
-        }
-        let (transport, rest) = token(rest)?;
+        let rest = raw.strip_prefix(b"SIP/2.0/").or_else(|| skip_protocol(raw))?;
+        let (_transport, rest) = token(text::trim_start(rest))?;
         let (host, mut rest) = Host::parse_prefix(text::trim_start(rest))?;
         let mut port = None;
-        if let Some(after) = text::trim_start(rest).strip_prefix(b":") {
+        if let [b':', after @ ..] = text::trim_start(rest) {
             let (number, after) = parse_port(text::trim_start(after))?;
             (port, rest) = (Some(number), after);
         }
-        Some(Self { raw, transport, host, port, params: Params::parse(rest)? })
+        let (mut branch, mut rport, mut received) = (None, None, None);
+        let params = Params::parse_with(rest, |param| match param.name {
+            name if text::is_word(name, b"branch") => branch = branch.or(Some(param.value)),
+            name if text::is_word(name, b"rport") => rport = rport.or(Some(param.raw)),
+            name if text::is_word(name, b"received") => received = received.or(Some(param.raw)),
+            _ => {}
+        })?;
+        Some(Self { raw, host, port, params, branch, rport, received })
     }
 
     pub fn branch(&self) -> &'a [u8] {
-        self.params.get("branch").unwrap_or_default()
+        self.branch.unwrap_or_default()
     }
+}
+
+/// Any name and version, with white space around the slashes.
+fn skip_protocol(mut rest: &[u8]) -> Option<&[u8]> {
+    for _name_and_version in 0..2 {
+        let (_, after) = token(text::trim_start(rest))?;
+        rest = text::trim_start(after).strip_prefix(b"/")?;
+    }
+    Some(rest)
 }
 
 fn token(text: &[u8]) -> Option<(&[u8], &[u8])> {

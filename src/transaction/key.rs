@@ -1,6 +1,6 @@
 //! Which requests belong to one server transaction (RFC 3261 section 17.2.3).
 
-use crate::secret::{Secret, stable_hash};
+use crate::secret::{Secret, quick_hash};
 use crate::sip::{Host, MAGIC_COOKIE, Message, Method, Name, Via};
 
 /// The fields that a request shares with its retransmissions, its CANCEL and its failure's ACK.
@@ -59,7 +59,7 @@ impl<'a> Identity<'a> {
 
     /// The same on every server: the branch of a stateless proxy (section 16.11).
     pub fn public_key(&self) -> u64 {
-        stable_hash(&self.all())
+        quick_hash(self.all())
     }
 
     fn all(&self) -> [&[u8]; 7] {

@@ -226,6 +226,7 @@ impl Site {
         );
         let before = stored();
         Registration {
+            sender: Default::default(),
             request: &Message::parse(request.as_bytes()).unwrap(),
             source: &"udp 192.0.2.1:5060 198.51.100.7:4711".parse().unwrap(),
             aor,
