@@ -157,6 +157,9 @@ impl Context {
     }
 
     fn take_success(&mut self, turn: &mut Turn<'_>, index: usize, mut response: Message) {
+        if let Some(fork) = self.branches[index].fork {
+            self.keep_only(turn, fork.into(), Some(index));
+        }
         let branch = &self.branches[index];
         if let Some(refresh) = self.refresh {
             turn.scene().note_move_in_response(

@@ -6,7 +6,7 @@ use super::token::{Purpose, Verified};
 use super::validate::Checked;
 use super::{Request, Scene};
 use crate::net::Flow;
-use crate::sip::{Address, Host, Message, Method, Name, Reply, Scheme, Uri};
+use crate::sip::{Address, Host, Message, Name, Reply, Scheme, Uri};
 
 /// Real route sets name us twice at most for each member that a call passed.
 const MOST_OWN_ROUTES: usize = 16;
@@ -148,17 +148,8 @@ impl<'a> Scene<'a> {
             request.key = route.key;
             return;
         }
-        let dialog_may_follow =
-            request.method.may_create_dialog() || self.site.is_anycast(&request.source);
-
-        if dialog_may_follow
-            && request.method != Method::Ack
-            && let Some(key) = request
-                .domain
-                .as_ref()
-                .or(request.from_domain.as_ref())
-                .and_then(|domain| self.site.key_of(&domain.name))
-        {
+        let domain = request.domain.as_ref().or(request.from_domain.as_ref());
+        if let Some(key) = domain.and_then(|domain| self.site.key_of(&domain.name)) {
             request.key = key.id;
         }
     }

@@ -24,9 +24,10 @@ fn options(phone: &Phone) -> Option<u16> {
 fn draining_and_overload_turn_new_work_away_but_no_call_in_progress_or_emergency() {
     let drain = |net: &Network| net.shared(0).draining.store(true, Ordering::Relaxed);
     let overload = |net: &Network| {
-        lag(net, 300);
-        net.wait(0.2);
-        lag(net, 300);
+        for _ in 0..3 {
+            net.wait(0.1);
+            lag(net, 300);
+        }
     };
     for trouble in [&drain as &dyn Fn(&Network), &overload] {
         let net = Network::with_server();
