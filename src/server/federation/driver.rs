@@ -70,6 +70,15 @@ pub struct Driver {
 impl Driver {
     pub fn new(federation: Arc<Mutex<Federation>>, calls: Calls, registry: &Registry) -> Self {
         let (events, inbox) = mpsc::channel(EVENTS);
+        let turned_away = registry.counters(
+            "tandem_federation_turned_away_total",
+            "Connections to the federation listener that did not prove to be a peer.",
+            &["reason"],
+        );
+        // A series that first appears as 1 shows no increase.
+        for reason in ["fingerprint", "unknown", "handshake", "crowded"] {
+            turned_away.with_label_values(&[reason]);
+        }
         Self {
             federation,
             calls,
@@ -82,11 +91,7 @@ impl Driver {
             tasks: JoinSet::new(),
             events,
             inbox,
-            turned_away: registry.counters(
-                "tandem_federation_turned_away_total",
-                "Connections to the federation listener that did not prove to be a peer.",
-                &["reason"],
-            ),
+            turned_away,
             complaints: Default::default(),
         }
     }
