@@ -173,8 +173,7 @@ impl Authenticator {
         let login = credentials.login(&attempt.domain.name, attempt.claimed);
         let (now, guard) = (attempt.now.instant, &attempt.settings.guard);
         let source = attempt.source.remote.ip();
-        // A request that a member passed on has no address of its own to ban.
-        let guarded = attempt.source.peer().is_none() && !guard.exempt.contains(source);
+        let guarded = !guard.exempt.contains(source);
         let standing = || attempt.standing(&login.user);
         if guarded && let Some(banned) = self.bans.check(now, source, &login.user, standing) {
             return Err(Refusal::Banned(banned));

@@ -168,7 +168,9 @@ impl Bans {
         let key = Key::of_login(source, login, standing);
         let login_banned = count(key, Some(&*name), response, guard.ban_after_failures as usize);
         let key = Key::of_source(source);
-        let source_banned = count(key, None, login.stable_hash(), guard.ban_after_logins as usize);
+        // What members pass on has no address. A scan through one must not ban all that they send.
+        let source_banned = !source.is_unspecified()
+            && count(key, None, login.stable_hash(), guard.ban_after_logins as usize);
         drop(table);
         // The documented fail2ban filter depends on these two messages.
         let seconds = time.as_secs();

@@ -63,6 +63,15 @@ fn a_scan_bans_its_source_but_for_the_users_who_are_registered_there() {
 }
 
 #[test]
+fn guesses_that_a_member_passes_on_ban_only_their_login() {
+    let (node, flow) = (Node::primary(""), Flow::to_peer("b".parse().unwrap()));
+    let passed_on = |user: &str| Phone { flow, ..Phone::new(user) };
+    (0..30).for_each(|user| guess(&node, &passed_on(&user.to_string()), 1));
+    guess(&node, &passed_on("bob"), 10);
+    assert_eq!(["alice", "bob"].map(|user| passed_on(user).login(&node).status), [200, 403]);
+}
+
+#[test]
 fn an_ipv6_source_is_its_64() {
     let (node, alice) = (Node::primary(""), Phone::new("alice"));
     (1..=10).for_each(|host| guess(&node, &alice.at(&format!("[2001:db8::{host}]:5060")), 1));
