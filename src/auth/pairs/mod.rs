@@ -12,5 +12,5 @@ pub use entry::{Entry, push_user, read_user};
 pub use holdings::{Holdings, Sets};
 pub use mint::{Issuer, Mint};
 pub(super) use pool::Nonce;
-pub use set::{Cover, Set};
+pub use set::Cover;
 pub use terms::{SetId, Terms};
