@@ -70,7 +70,8 @@ pub trait Node: Send + Sync + 'static {
     fn peers(&self) -> Vec<Value>;
 
     /// Does what SIGHUP does, and returns once it is done. It may block.
-    fn reload(&self) -> anyhow::Result<()>;
+    /// Returns a warning for each change that needs a restart.
+    fn reload(&self) -> anyhow::Result<Vec<String>>;
 
     /// Does what SIGTERM does, and returns at once.
     fn drain(&self);
@@ -155,11 +156,14 @@ async fn peers(State(node): Shared, Params(paging): Params<Paging>) -> Answer<Pa
 }
 
 async fn reload(State(node): Shared) -> Answer<Value> {
-    let reloaded = spawn_blocking(move || node.reload().map(|()| node.settings())).await?;
-    let settings = reloaded.map_err(|error| {
+    let reloaded = spawn_blocking(move || {
+        node.reload().map(|fixed| [fixed, node.settings().warnings()].concat())
+    })
+    .await?;
+    let warnings = reloaded.map_err(|error| {
         Problem::new(StatusCode::UNPROCESSABLE_ENTITY, format!("nothing was reloaded: {error:#}"))
     })?;
-    Ok(Json(json!({ "warnings": settings.warnings() })))
+    Ok(Json(json!({ "warnings": warnings })))
 }
 
 async fn drain(State(node): Shared) -> impl IntoResponse {

@@ -150,7 +150,7 @@ impl Node {
     }
 
     /// All of it or none.
-    fn try_reload(&self) -> anyhow::Result<()> {
+    fn try_reload(&self) -> anyhow::Result<Vec<String>> {
         let Parts { engine, keeper, network, links, export, .. } = &self.parts;
         let load = self.reload.lock();
         let mut settings = load()?;
@@ -163,10 +163,8 @@ impl Node {
         keeper.reconfigure(&settings);
         export.send_replace(settings.trace.clone());
         links.reload(settings);
-        fixed.iter().for_each(|key| {
-            tracing::warn!("{key} has changed, and takes effect at the next start")
-        });
-        Ok(())
+        let warn = |key| format!("{key} has changed, and takes effect at the next start");
+        Ok(fixed.into_iter().map(warn).inspect(|warning| tracing::warn!("{warning}")).collect())
     }
 }
 
@@ -241,11 +239,11 @@ impl admin::Node for Node {
             .collect()
     }
 
-    fn reload(&self) -> anyhow::Result<()> {
+    fn reload(&self) -> anyhow::Result<Vec<String>> {
         let outcome = self.try_reload();
         self.reloads.with_label_values(&[if outcome.is_ok() { "done" } else { "refused" }]).inc();
         match &outcome {
-            Ok(()) => tracing::info!("reloaded"),
+            Ok(_) => tracing::info!("reloaded"),
             Err(error) => tracing::error!(
                 error = format!("{error:#}"),
                 "nothing was reloaded; the old configuration and script go on"

@@ -129,3 +129,8 @@ def test_old_records_are_removed(stopped: Server, stack: ExitStack) -> None:
 def test_a_folder_that_cannot_be_written_stops_the_start(stopped: Server) -> None:
     stopped.configure(calls={"records": "file", "folder": "tandem.toml/calls"})
     assert "calls.folder" in stopped.refusal("serve")
+
+
+def test_a_reload_says_that_a_change_of_records_needs_a_restart(server: Server) -> None:
+    server.configure(calls={"records": "file"})
+    assert "calls has changed" in server.run("reload").stderr
