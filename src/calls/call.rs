@@ -1,17 +1,17 @@
 //! A call as it is held in memory: cheap to make, and turned into a [`Record`] only when asked.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use bstr::ByteSlice;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::query::address_of;
 use super::{Connectivity, Moment, Outcome, Place, Record, RecordId, Side};
 use crate::proxy::{CallId, Decided, Ended};
 use crate::secret::stable_hash;
-use crate::sip::{Address, Name, Uri, text};
+use crate::sip::{Address, Host, Name, Uri, text};
 
 /// A longer text is cut, so that a stranger cannot make a record large.
 const LONGEST_TEXT: usize = 256;
@@ -134,9 +134,13 @@ impl Call {
         let [call_id, from, to, uri, account, trunk, transport, reason] = self.texts.all();
         let ((caller, caller_name), (callee, callee_name)) = (party(from), party(to));
         let source = self.source.map(|address| {
-            let mut source = String::with_capacity(64);
-            _ = write!(source, "{}:{address}", str::from_utf8(transport).unwrap_or_default());
-            source.into()
+            let mut source = Vec::with_capacity(64);
+            source.extend_from_slice(transport);
+            source.push(b':');
+            Host::Ip(address.ip()).write(&mut source);
+            source.push(b':');
+            text::push_number(&mut source, address.port());
+            plain(&source)
         });
         Record {
             id: self.id,
@@ -218,7 +222,7 @@ fn optional(bytes: &[u8]) -> Option<Arc<str>> {
 /// Postgres refuses a NUL, and no reader wants a line break.
 fn plain(bytes: &[u8]) -> Arc<str> {
     let printable = bytes.iter().fold(true, |all, byte| all & (b' '..=b'~').contains(byte));
-    match str::from_utf8(bytes) {
+    match bytes.to_str() {
         Ok(text) if printable => text.into(),
         _ => String::from_utf8_lossy(bytes).replace(char::is_control, " ").into(),
     }
@@ -253,6 +257,6 @@ impl From<[String; TEXTS]> for Texts {
 
 impl Serialize for Texts {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.all().map(String::from_utf8_lossy).serialize(serializer)
+        self.all().map(|text| text.to_str_lossy()).serialize(serializer)
     }
 }

@@ -165,26 +165,27 @@ impl Ledger {
     }
 
     fn release(&mut self, place: Place) -> Option<Arc<Call>> {
-        self.stop_awaiting(place);
         let call = self.open.remove(&place)?;
+        self.stop_awaiting(&call);
         self.places.remove(&(call.key, call.fork));
         self.changed.remove(&place);
         Some(call)
     }
 
-    /// Returns the call if its ACK was awaited.
-    fn stop_awaiting(&mut self, place: Place) -> Option<&mut Arc<Call>> {
-        let call = self.open.get_mut(&place).filter(|call| call.media == Media::AwaitingAck)?;
-        self.awaiting.remove(&call.key);
-        self.deadlines.remove(&(call.answered?, place));
-        Some(call)
+    fn stop_awaiting(&mut self, call: &Call) {
+        if let (Media::AwaitingAck, Some(answered)) = (call.media, call.answered) {
+            self.awaiting.remove(&call.key);
+            self.deadlines.remove(&(answered, call.place()));
+        }
     }
 
     fn settle_media(&mut self, place: Place, media: Media) {
-        if let Some(call) = self.stop_awaiting(place) {
-            Arc::make_mut(call).media = media;
-            self.note_change(place);
-        }
+        let call = self.open.get_mut(&place).filter(|call| call.media == Media::AwaitingAck);
+        let Some(call) = call.map(Arc::make_mut) else { return };
+        call.media = media;
+        self.awaiting.remove(&call.key);
+        self.deadlines.remove(&(call.answered.unwrap_or(call.started), place));
+        self.note_change(place);
     }
 
     fn close(&mut self, place: Place, at: Option<Moment>, by: Side) {

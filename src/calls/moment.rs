@@ -41,20 +41,19 @@ impl Moment {
     fn digits(self) -> [u8; 24] {
         let ((year, month, day), time) = (date_of(self.millis() / DAY), self.millis() % DAY);
         let mut text = *b"0000-00-00T00:00:00.000Z";
-        let parts = [
-            (0..4, year),
-            (5..7, month),
-            (8..10, day),
-            (11..13, time / 3_600_000),
-            (14..16, time / 60_000 % 60),
-            (17..19, time / 1000 % 60),
-            (20..23, time),
-        ];
-        for (place, mut number) in parts {
-            for digit in text[place].iter_mut().rev() {
-                (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
-            }
-        }
+        let mut pair = |at: usize, number: u64| {
+            (text[at], text[at + 1]) =
+                (b'0' + (number / 10 % 10) as u8, b'0' + (number % 10) as u8);
+        };
+        pair(0, year / 100);
+        pair(2, year);
+        pair(5, month);
+        pair(8, day);
+        pair(11, time / 3_600_000);
+        pair(14, time / 60_000 % 60);
+        pair(17, time / 1000 % 60);
+        pair(20, time / 10);
+        pair(21, time);
         text
     }
 }

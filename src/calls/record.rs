@@ -50,6 +50,10 @@ impl Record {
 pub struct RecordId(pub u64);
 
 impl RecordId {
+    pub fn digits(self) -> [u8; 16] {
+        std::array::from_fn(|at| b"0123456789abcdef"[(self.0 >> (60 - 4 * at)) as usize & 15])
+    }
+
     pub fn parse(digits: &str) -> Option<Self> {
         text::hex_number(digits.as_bytes()).map(Self)
     }
@@ -65,15 +69,13 @@ impl TryFrom<String> for RecordId {
 
 impl fmt::Display for RecordId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut digits = [0; 16];
-        _ = hex::encode_to_slice(self.0.to_be_bytes(), &mut digits);
-        f.write_str(str::from_utf8(&digits).unwrap_or_default())
+        f.write_str(str::from_utf8(&self.digits()).unwrap_or_default())
     }
 }
 
 impl Serialize for RecordId {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
+        serializer.serialize_str(str::from_utf8(&self.digits()).unwrap_or_default())
     }
 }
 

@@ -14,7 +14,7 @@ use crate::proxy::{CallEvent, CallId, CallSink};
 use crate::time::UnixTime;
 
 /// Seconds' worth at any rate that a server can carry. Past it new events are dropped.
-pub(super) const MOST_EVENTS: usize = 1 << 19;
+const MOST_EVENTS: usize = 1 << 19;
 
 pub struct Recorder {
     pub(super) node: Arc<str>,
@@ -43,7 +43,12 @@ impl Recorder {
     /// The ledger as of `now`.
     pub(super) fn ledger(&self, now: UnixTime) -> MutexGuard<'_, Ledger> {
         let mut ledger = self.ledger.lock();
-        let events = std::mem::take(&mut *self.events.lock());
+        let events = {
+            let mut queue = self.events.lock();
+            // As many again are likely, and growing would copy them while the workers wait.
+            let room = Vec::with_capacity(queue.len());
+            std::mem::replace(&mut *queue, room)
+        };
         events.into_iter().for_each(|event| ledger.handle(event));
         ledger.handle_timeout(now);
         ledger

@@ -16,7 +16,7 @@ const PRUNE_INTERVAL: Duration = Duration::from_secs(600);
 
 /// The store, or files. Its methods may block.
 pub trait Archive: Send {
-    /// All or none. After a failure or a crash it may be given a record again.
+    /// All or none, and all of one node. After a failure or a crash it may be given a record again.
     fn save(&mut self, now: Moment, records: Vec<Record>) -> Result<()>;
 
     /// Removes some of a node's records from before a time. Returns whether that was all of them.

@@ -213,7 +213,11 @@ fn files_mend_a_torn_line_and_go_when_their_last_record_is_too_old() {
     }
     let count = |files: &Files| {
         let mut found = Vec::new();
-        let damaged = files.read(&Query::default(), |record| Ok(found.push(record))).unwrap();
+        let keep = |record| {
+            found.push(record);
+            Ok(())
+        };
+        let damaged = files.read(&Query::default(), keep).unwrap();
         assert!(found.iter().all(|record| *record == rig.saved(0)));
         (found.len(), damaged)
     };

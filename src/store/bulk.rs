@@ -124,7 +124,7 @@ impl Connection {
     }
 
     /// Runs `before`, a query that yields the rows, and `after`, as often as it takes.
-    async fn with_rows(
+    pub async fn with_rows(
         &mut self,
         before: &str,
         columns: &[Column],

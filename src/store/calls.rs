@@ -1,5 +1,6 @@
 //! The `calls` table.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use sqlx::AssertSqlSafe;
@@ -15,12 +16,14 @@ use crate::time::UnixTime;
 /// Rows removed in one transaction, so that bindings never wait long for SQLite's lock.
 const PRUNED_AT_ONCE: u64 = 20_000;
 
+/// The columns before those that many rows share.
+const OWN_COLUMNS: usize = 15;
+
 pub(super) const CALLS: Table = Table {
     name: "calls",
     columns: &[
         ("started", Kind::Integer),
         ("id", Kind::Text),
-        ("node", Kind::Text),
         ("call_id", Kind::Text),
         ("answered", Kind::Integer),
         ("ended", Kind::Integer),
@@ -34,6 +37,7 @@ pub(super) const CALLS: Table = Table {
         ("source", Kind::Text),
         ("status", Kind::Integer),
         ("reason", Kind::Text),
+        ("node", Kind::Text),
         ("result", Kind::Text),
         ("ended_by", Kind::Text),
         ("connectivity", Kind::Text),
@@ -100,15 +104,29 @@ impl CallWriter {
 }
 
 impl Archive for CallWriter {
-    fn save(&mut self, _: Moment, mut records: Vec<Record>) -> anyhow::Result<()> {
-        records.sort_by_key(Record::place);
-        records.dedup_by_key(|record| record.place());
-        let mut values = Vec::with_capacity(records.len() * CALLS.columns.len());
-        records.into_iter().for_each(|record| values.extend(row(record)));
+    fn save(&mut self, _: Moment, records: Vec<Record>) -> anyhow::Result<()> {
+        let Some(node) = records.first().map(|record| record.node.clone()) else { return Ok(()) };
+        // What many rows have in common goes in the statement: binding a text is the main cost.
+        let (mut groups, own) = (BTreeMap::<_, Vec<Value>>::new(), CALLS.first(OWN_COLUMNS));
+        for record in records {
+            let side = record.ended_by.unwrap_or(Side::Unknown);
+            let words = [record.result.word(), side.word(), record.connectivity.word()];
+            groups.entry(words).or_default().extend(row(record));
+        }
         self.runtime.block_on(async {
             let mut connection = self.line.take().await?;
             connection.begin_writing().await?;
-            connection.upsert(CALLS, values).await?;
+            for (words, values) in groups {
+                let before = format!(
+                    "INSERT INTO calls ({}) SELECT *, '{}', '{}' FROM (",
+                    CALLS.names(),
+                    node.replace('\'', "''"),
+                    words.join("', '")
+                );
+                // After a crash a call may be closed again, with less known of it than before.
+                let after = ") AS given WHERE TRUE ON CONFLICT DO NOTHING";
+                connection.with_rows(&before, own.columns, values, after).await?;
+            }
             connection.commit().await?;
             self.line.put_back(connection);
             Ok(())
@@ -146,15 +164,14 @@ fn time(moment: Moment) -> Value {
 }
 
 fn id_of(id: RecordId) -> Value {
-    id.to_string().as_str().into()
+    str::from_utf8(&id.digits()).unwrap_or_default().into()
 }
 
-fn row(record: Record) -> [Value; CALLS.columns.len()] {
+fn row(record: Record) -> [Value; OWN_COLUMNS] {
     let text = |text: Option<Arc<str>>| text.map_or(Value::Null, Value::Text);
     [
         time(record.started),
         id_of(record.id),
-        Value::Text(record.node),
         Value::Text(record.call_id),
         record.answered.map_or(Value::Null, time),
         record.ended.map_or(Value::Null, time),
@@ -168,9 +185,6 @@ fn row(record: Record) -> [Value; CALLS.columns.len()] {
         text(record.source),
         record.status.map_or(Value::Null, |status| Value::Integer(status.into())),
         text(record.reason),
-        record.result.word().into(),
-        record.ended_by.unwrap_or(Side::Unknown).word().into(),
-        record.connectivity.word().into(),
     ]
 }
 
@@ -180,25 +194,25 @@ fn read(row: &Answer) -> Result<Record> {
     let optional = |column| row.get::<Option<&str>>(column).map(|text| text.map(Arc::from));
     let moment = |millis: i64| Moment(UnixTime(millis.max(0) as u64));
     let time = |column| row.get::<Option<i64>>(column).map(|millis| millis.map(moment));
-    let (answered, ended) = (time(4)?, time(5)?);
+    let (answered, ended) = (time(3)?, time(4)?);
     Ok(Record {
         started: moment(row.get(0)?),
         id: RecordId::parse(row.get(1)?).unwrap_or(RecordId(0)),
-        node: text(2)?,
-        call_id: text(3)?,
+        node: text(15)?,
+        call_id: text(2)?,
         answered,
         ended,
         duration_ms: Record::duration(answered, ended),
-        caller: text(6)?,
-        caller_name: optional(7)?,
-        callee: text(8)?,
-        callee_name: optional(9)?,
-        uri: optional(10)?,
-        account: optional(11)?,
-        trunk: optional(12)?,
-        source: optional(13)?,
-        status: row.get::<Option<i64>>(14)?.and_then(|status| status.try_into().ok()),
-        reason: optional(15)?,
+        caller: text(5)?,
+        caller_name: optional(6)?,
+        callee: text(7)?,
+        callee_name: optional(8)?,
+        uri: optional(9)?,
+        account: optional(10)?,
+        trunk: optional(11)?,
+        source: optional(12)?,
+        status: row.get::<Option<i64>>(13)?.and_then(|status| status.try_into().ok()),
+        reason: optional(14)?,
         result: Outcome::parse(row.get(16)?).unwrap_or(Outcome::Failed),
         ended_by: Side::parse(row.get(17)?).or(Some(Side::Unknown)),
         connectivity: Connectivity::parse(row.get(18)?).unwrap_or(Connectivity::Unknown),

@@ -122,7 +122,6 @@ pub(super) fn encode(packet: &Packet, settings: &TraceSettings) -> Vec<u8> {
     put(Chunk::Microseconds, &packet.at.subsec_micros().to_be_bytes());
     put(Chunk::PayloadType, &[1]);
     put(Chunk::Agent, &settings.hep_id.to_be_bytes());
-    // Some collectors read the chunks above, and then these, only in this order.
     let ends = [
         (source, Chunk::SourceV4, Chunk::SourceV6),
         (destination, Chunk::DestinationV4, Chunk::DestinationV6),

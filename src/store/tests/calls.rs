@@ -9,7 +9,7 @@ use crate::store::{CallWriter, Reading, Store};
 on_both!(records_are_paged_searched_copied_and_pruned);
 
 fn record(id: u64, day: u64, node: &str, caller: &str) -> Record {
-    let answered = (id % 2 == 0).then(|| format!("2030-01-{day:02}T00:00:01"));
+    let answered = id.is_multiple_of(2).then(|| format!("2030-01-{day:02}T00:00:01"));
     let fields = serde_json::json!({
         "id": format!("{id:016x}"), "node": node, "call_id": format!("call'{id}"),
         "started": format!("2030-01-{day:02}"), "answered": answered, "ended": answered,
@@ -33,9 +33,12 @@ async fn records_are_paged_searched_copied_and_pruned(database: Database) {
         record(u64::MAX, 2, "a", "al@y"),
         record(4, 3, "a", "a%25@x"),
     ];
-    let (now, twice) = (all[3].started, [all.clone(), all.clone()].concat());
-    write(&store, move |writer| (0..2).for_each(|_| writer.save(now, twice.clone()).unwrap()))
-        .await;
+    let vaguer = all.clone().map(|record| Record { ended: None, ..record });
+    let (now, twice) = (all[3].started, [all.clone(), vaguer].concat());
+    for node in ["a", "b", "a"] {
+        let own = twice.iter().filter(|record| &*record.node == node).cloned().collect();
+        write(&store, move |writer| writer.save(now, own).unwrap()).await;
+    }
     let find = async |store: &Store, query: &str, reading| -> Vec<usize> {
         let found =
             store.calls(&toml::from_str::<Query>(query).unwrap(), reading, 10).await.unwrap();
