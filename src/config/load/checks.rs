@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::net::SocketAddr;
 
 use super::fault::Fault;
-use crate::config::{ClientCertificates, Settings};
+use crate::config::{ClientCertificates, Listener, RecordRoute, Settings};
 use crate::net::Transport;
 
 type Checked = Result<(), Fault>;
@@ -34,7 +34,39 @@ impl Settings {
                 )
             }));
         }
+        warnings.extend(self.nameless_tls());
+        warnings.extend(self.unrouted_emergency_numbers());
         warnings
+    }
+
+    /// Whoever follows a Record-Route over TLS checks the certificate against its host.
+    fn nameless_tls(&self) -> impl Iterator<Item = String> {
+        let sip = &self.sip;
+        let by_address = sip.advertise.is_none() && sip.record_route == RecordRoute::Address;
+        let nameless = move |listener: &&Listener| {
+            by_address && listener.transport == Transport::Tls && listener.advertise.is_none()
+        };
+        sip.listen.iter().filter(nameless).map(|listener| {
+            format!(
+                "{listener} writes its address in Record-Route, and other servers will refuse a \
+                 certificate that lacks it; add ?advertise=NAME, or set sip.record_route = \"domain\""
+            )
+        })
+    }
+
+    fn unrouted_emergency_numbers(&self) -> impl Iterator<Item = String> {
+        // Any other script may rewrite the number, or choose the trunk itself.
+        let built_in = self.routing.script.is_none();
+        let calls_out = built_in && self.trunks.iter().any(|trunk| !trunk.gateways.is_empty());
+        let unrouted = move |number: &&String| {
+            calls_out && !self.routes.iter().any(|route| number.starts_with(&route.prefix))
+        };
+        self.emergency.numbers.iter().filter(unrouted).map(|number| {
+            format!(
+                "no [[route]] matches the emergency number {number:?}; \
+                 add one, or list your own country's in emergency.numbers"
+            )
+        })
     }
 }
 

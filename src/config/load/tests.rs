@@ -130,3 +130,33 @@ fn a_member_without_a_peer_block_is_only_a_warning() {
     let warnings = load("[[domain]]\nname = 'a.test'\nbackups = ['b']", &[]).unwrap().warnings();
     assert!(matches!(&warnings[..], [only] if only.contains("names b, which has no [[peer]]")));
 }
+
+fn warnings(text: &str) -> Vec<String> {
+    load(&format!("domain = [{{ name = 'a.test' }}]\n{text}"), &[]).unwrap().warnings()
+}
+
+#[test]
+fn a_tls_listener_that_record_routes_by_address_is_warned_of() {
+    let with = |options: &str, more: &str| {
+        warnings(&format!(
+            "tls.certificates = [{{ certificate = 'c.pem', key = 'k.pem' }}]
+            sip.listen = ['wss://0.0.0.0:443', 'tls://0.0.0.0:5061{options}']\n{more}"
+        ))
+    };
+    assert!(matches!(&with("", "")[..], [only] if only.starts_with("tls://0.0.0.0:5061 writes")));
+    assert!(with("?advertise=a.test", "").is_empty());
+    assert!(with("", "sip.advertise = 'a.test'").is_empty());
+    assert!(with("", "sip.record_route = 'domain'").is_empty());
+}
+
+#[test]
+fn an_emergency_number_with_no_route_is_warned_of_where_there_is_a_trunk() {
+    let trunk = "trunk = [{ name = 't', gateways = [{ uri = 'sip:gw.test' }] }]";
+    let with = |more: &str| warnings(&format!("{trunk}\n{more}"));
+    let route = |prefix: &str| format!("route = [{{ prefix = '{prefix}', trunk = 't' }}]");
+    assert!(warnings("").is_empty());
+    assert_eq!(with("").len(), 2);
+    assert!(matches!(&with(&route("11"))[..], [only] if only.contains("number \"911\"")));
+    assert!(with(&route("")).is_empty());
+    assert!(with("routing.script = 'r.lua'").is_empty());
+}
