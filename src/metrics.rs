@@ -20,6 +20,21 @@ impl Registry {
         self.add(IntCounterVec::new(Opts::new(name, help), labels))
     }
 
+    /// With a series at zero for each value, since `rate()` misses the event that makes a series.
+    pub fn counters_by(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: &[&str],
+    ) -> IntCounterVec {
+        let counters = self.counters(name, help, &[label]);
+        for value in values {
+            counters.with_label_values(&[value]);
+        }
+        counters
+    }
+
     pub fn gauge(&self, name: &str, help: &str) -> IntGauge {
         self.add(IntGauge::new(name, help))
     }

@@ -19,22 +19,39 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new(registry: &Registry) -> Self {
+        let connections =
+            registry.gauges("tandem_connections", "Open connections.", &["transport"]);
+        for transport in ["tcp", "tls", "ws", "wss", "peer"] {
+            connections.with_label_values(&[transport]);
+        }
         Self {
-            connections: registry.gauges("tandem_connections", "Open connections.", &["transport"]),
-            refused: registry.counters(
+            connections,
+            refused: registry.counters_by(
                 "tandem_connections_refused_total",
                 "Connections that a limit did not allow.",
-                &["limit"],
+                "limit",
+                &["connections", "connections_per_source", "open_files"],
             ),
-            closed: registry.counters(
+            closed: registry.counters_by(
                 "tandem_connections_closed_total",
                 "Connections that ended or never came up.",
-                &["reason"],
+                "reason",
+                &[
+                    "remote",
+                    "local",
+                    "error",
+                    "idle",
+                    "slow",
+                    "malformed",
+                    "handshake",
+                    "unreachable",
+                ],
             ),
-            unsent: registry.counters(
+            unsent: registry.counters_by(
                 "tandem_messages_unsent_total",
                 "Messages that could not be sent.",
-                &["reason"],
+                "reason",
+                &["no_connection", "unreachable", "queue_full", "congestion"],
             ),
             queued_bytes: registry
                 .gauge("tandem_connection_queued_bytes", "Bytes waiting to be written."),

@@ -88,6 +88,16 @@ def test_the_reference_page_lists_exactly_what_is_exposed(federation):
     assert not {f"{name}_total" for name in exposed} & exposed.keys()
 
 
+def test_a_counter_has_its_series_before_its_first_event(server):
+    """`rate()` misses the event that makes a series."""
+    rows = re.findall(r"^\| `(\w+_total)\{(?!peer).*?\}` \| counter \|(.*)", PAGE, re.M)
+    assert rows
+    for name, meaning in rows:
+        series = " ".join(one for one in server.metrics() if one.startswith(name + "{"))
+        assert series, name
+        assert set(re.findall(r"`(\w+)`", meaning)) <= set(re.findall(r'"(\w+)"', series)), name
+
+
 def test_no_label_takes_a_value_from_the_wire(server):
     before = server.metrics().keys()
     phone = server.phone("eve", domain="elsewhere.test")

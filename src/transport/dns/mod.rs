@@ -64,10 +64,11 @@ impl Locator {
             listeners: settings.sip.listen.clone(),
             waiting: Mutex::default(),
             pending: registry.gauge("tandem_dns_lookups_pending", "Lookups waiting for DNS."),
-            lookups: registry.counters(
+            lookups: registry.counters_by(
                 "tandem_dns_lookups_total",
                 "Searches for the servers of a name.",
-                &["result"],
+                "result",
+                &["found", "none", "failed", "overload"],
             ),
         })
     }

@@ -45,6 +45,16 @@ pub struct Prepared(Vec<Arc<Instance>>);
 
 impl Relays {
     pub fn new(runtime: Handle, registry: &Registry) -> Self {
+        let commands = registry.counters(
+            "tandem_rtpengine_commands_total",
+            "Commands for rtpengine.",
+            &["command", "result"],
+        );
+        for command in ["offer", "answer", "delete"] {
+            for result in ["ok", "refused", "unavailable", "overload"] {
+                commands.with_label_values(&[command, result]);
+            }
+        }
         Self {
             runtime,
             instances: Mutex::default(),
@@ -56,11 +66,7 @@ impl Relays {
             ),
             pending: registry
                 .gauge("tandem_rtpengine_commands_pending", "Commands waiting for rtpengine."),
-            commands: registry.counters(
-                "tandem_rtpengine_commands_total",
-                "Commands for rtpengine.",
-                &["command", "result"],
-            ),
+            commands,
         }
     }
 
