@@ -129,7 +129,7 @@ impl Authenticator {
     }
 
     /// Ends bans and deletes used pairs. Call it ten times a second.
-    pub fn sweep(&self, now: Now, _settings: &Settings) {
+    pub fn sweep(&self, now: Now) {
         self.bans.sweep(now.instant);
         self.holdings.sweep(now.unix);
     }

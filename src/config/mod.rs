@@ -17,7 +17,6 @@ pub use auth::*;
 pub use calls::*;
 pub use domain::*;
 pub use federation::*;
-pub use load::*;
 pub use routing::*;
 pub use server::*;
 pub use sip::*;

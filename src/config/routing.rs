@@ -77,10 +77,6 @@ pub struct PrefixRoute {
 pub struct SipUri(String);
 
 impl SipUri {
-    pub fn parsed(&self) -> Uri<'_> {
-        Uri::parse(self.0.as_bytes()).expect("checked when it was read")
-    }
-
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -126,7 +126,7 @@ impl Chores {
         }
         self.due = now.instant + CHORE_INTERVAL;
         engine.shared.location.sweep(now.unix);
-        engine.shared.authenticator.sweep(now, &turn.site.settings);
+        engine.shared.authenticator.sweep(now);
         engine.keepalive.run(turn);
         let second = (now.instant - self.started).as_secs();
         if second >= self.second {

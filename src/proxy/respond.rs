@@ -321,8 +321,11 @@ impl Context {
 
     pub(super) fn send_own(&mut self, turn: &mut Turn<'_>, reply: &Reply) {
         let Some(request) = self.open.as_ref().map(|open| &open.request.message) else { return };
-        let tag =
-            (reply.status.0 > 100).then(|| turn.own_tag(request, Kept::Yes)).unwrap_or_default();
+        let tag = if reply.status.0 > 100 {
+            turn.own_tag(request, Kept::Yes)
+        } else {
+            Default::default()
+        };
         let bytes = reply.to(request, &tag);
         self.send_upstream(turn, reply.status, bytes.into());
     }

@@ -19,10 +19,6 @@ impl<'a> Address<'a> {
         Some(Self { display, uri: Uri::parse(uri)?, params: Params::parse(params)? })
     }
 
-    pub fn tag(&self) -> Option<&'a [u8]> {
-        self.params.get("tag")
-    }
-
     /// The tag of a value, without the cost of checking its URI.
     pub fn tag_of(value: &'a [u8]) -> Option<&'a [u8]> {
         Params::unchecked(split(value)?.2).get("tag")

@@ -24,7 +24,7 @@ mod via;
 pub use address::{Address, QValue};
 pub use fault::Fault;
 pub use framing::{Frame, Framer};
-pub use message::{CSeq, Message};
+pub use message::Message;
 pub use method::Method;
 pub use name::Name;
 pub use params::Params;

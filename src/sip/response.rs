@@ -71,12 +71,14 @@ impl Status {
             600 => "Busy Everywhere",
             603 => "Decline",
             604 => "Does Not Exist Anywhere",
-            ..200 => "Progress",
-            ..300 => "Success",
-            ..400 => "Redirection",
-            ..500 => "Request Failure",
-            ..600 => "Server Failure",
-            _ => "Global Failure",
+            other => match other / 100 {
+                ..=1 => "Progress",
+                2 => "Success",
+                3 => "Redirection",
+                4 => "Request Failure",
+                5 => "Server Failure",
+                _ => "Global Failure",
+            },
         }
     }
 }

@@ -94,7 +94,7 @@ impl Node {
 
     pub fn wait(&mut self, seconds: u64) {
         self.now = self.now + Duration::from_secs(seconds);
-        self.auth.sweep(self.now, &self.settings);
+        self.auth.sweep(self.now);
     }
 
     pub fn count(&self, result: &str) -> f64 {

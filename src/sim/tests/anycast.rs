@@ -126,7 +126,9 @@ fn a_challenge_answered_at_another_member_does_not_loop() {
         let answer = draft.answering_challenge();
         route(&net, None, 2);
         let sent = answer.send();
-        bob.next("MESSAGE").map(|message| _ = message.reply(202));
+        if let Some(message) = bob.next("MESSAGE") {
+            message.reply(202);
+        }
         sent.expect(status);
     }
 }

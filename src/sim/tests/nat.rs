@@ -36,7 +36,9 @@ fn a_flow_that_stops_answering_is_removed_but_one_that_never_did_is_not() {
     for round in 0..7 {
         net.wait(25.0);
         phones[0].expect("OPTIONS").reply(200);
-        phones[1].next("OPTIONS").filter(|_| round == 0).map(|ping| _ = ping.reply(405));
+        if let Some(ping) = phones[1].next("OPTIONS").filter(|_| round == 0) {
+            ping.reply(405);
+        }
     }
     assert_eq!(["steady", "gone", "mute"].map(|user| net.bindings(0, user).len()), [1, 0, 1]);
     assert_eq!(net.metric("tandem_messages_dropped_total{reason=\"stray_response\"}"), 0.0);

@@ -20,7 +20,7 @@ fn an_address_falls_into_name_uri_and_tag() {
     ] {
         let address = Address::parse(text.as_bytes()).expect(text);
         assert_eq!((show(address.display), show(address.uri.raw)), (display, uri));
-        assert_eq!(address.tag().map(show), tag, "{text}");
+        assert_eq!(address.params.get("tag").map(show), tag, "{text}");
         assert_eq!(Address::tag_of(text.as_bytes()).map(show), tag, "{text}");
     }
 }

@@ -96,7 +96,8 @@ fn names_match_in_any_case_and_either_form() {
 #[test]
 fn a_fold_is_white_space() {
     let request = options("CSeq:\n 0042\n\tOPTIONS \nSubject: one\n \n   two");
-    assert_eq!(request.cseq(), Some(CSeq { number: 42, method: b"OPTIONS" }));
+    let cseq = request.cseq().unwrap();
+    assert_eq!((cseq.number, cseq.method), (42, &b"OPTIONS"[..]));
     assert_eq!(show(&text::unfold(request.named("Subject").next().unwrap())), "one two");
 }
 
@@ -139,7 +140,7 @@ fn read_everything(message: &Message) {
         let _ = (text::unfold(item), text::unquote(item), QValue::parse(item), Uri::parse(item));
         let _ = Via::parse(item).map(|via| via.branch());
         if let Some(address) = Address::parse(item) {
-            assert_eq!(address.tag(), Address::tag_of(item));
+            assert_eq!(address.params.get("tag"), Address::tag_of(item));
             let _ = (address.uri.canonical(), address.uri.dialled(), address.uri.target());
         }
     }

@@ -188,7 +188,7 @@ impl Federation {
         for member in self.members.keys().copied().collect::<Vec<_>>() {
             let node = &mut self.members.get_mut(&member).unwrap().node;
             node.now = self.now;
-            node.auth.sweep(self.now, &node.settings);
+            node.auth.sweep(self.now);
             self.poll(member);
         }
     }
