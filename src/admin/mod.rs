@@ -35,6 +35,7 @@ pub use self::users::User;
 use crate::auth::Authenticator;
 use crate::calls::Recorder;
 use crate::config::Settings;
+use crate::federation::PeerStatus;
 use crate::location::Location;
 use crate::metrics::Registry;
 use crate::store::Store;
@@ -66,8 +67,7 @@ pub trait Node: Send + Sync + 'static {
 
     fn readiness(&self) -> Readiness;
 
-    /// Each peer's status, as an object with a `name`.
-    fn peers(&self) -> Vec<Value>;
+    fn peers(&self) -> Vec<PeerStatus>;
 
     /// Does what SIGHUP does, and returns once it is done. It may block.
     /// Returns a warning for each change that needs a restart.
@@ -150,9 +150,8 @@ async fn ready(State(node): Shared) -> (StatusCode, &'static str) {
     }
 }
 
-async fn peers(State(node): Shared, Params(paging): Params<Paging>) -> Answer<Page<Value>> {
-    let name = |peer: &Value| peer["name"].as_str().unwrap_or_default().to_owned();
-    Ok(Json(paging.of_all(node.peers(), name)))
+async fn peers(State(node): Shared, Params(paging): Params<Paging>) -> Answer<Page<PeerStatus>> {
+    Ok(Json(paging.of_all(node.peers(), |peer| peer.name.to_string())))
 }
 
 async fn reload(State(node): Shared) -> Answer<Value> {

@@ -43,8 +43,6 @@ enum Survives {
 
 pub async fn show(State(node): Shared) -> Json<Status> {
     let (settings, peers) = (node.settings(), node.peers());
-    let peers: Vec<PeerStatus> =
-        peers.into_iter().filter_map(|peer| serde_json::from_value(peer).ok()).collect();
     let this = settings.node.name;
     let judge = |domain| View { this, domain, peers: &peers }.judge();
     Json(Status {

@@ -18,6 +18,7 @@ use crate::auth::Authenticator;
 use crate::calls::Recorder;
 use crate::config::{Settings, TraceSettings};
 use crate::engine::Engine;
+use crate::federation::PeerStatus;
 use crate::location::Location;
 use crate::metrics::Registry;
 use crate::routing::Source;
@@ -63,11 +64,12 @@ impl Node {
                 parts.engine.settings().node.name.as_str(),
             ])
             .set(1);
-        let reloads =
-            registry.counters("tandem_reloads_total", "Reloads of the configuration.", &["result"]);
-        for result in ["done", "refused"] {
-            reloads.with_label_values(&[result]);
-        }
+        let reloads = registry.counters_by(
+            "tandem_reloads_total",
+            "Reloads of the configuration.",
+            "result",
+            &["done", "refused"],
+        );
         Self {
             ready: registry.gauge("tandem_ready", "Whether the server takes new work."),
             reloads,
@@ -230,13 +232,8 @@ impl admin::Node for Node {
         *self.readiness.lock()
     }
 
-    fn peers(&self) -> Vec<serde_json::Value> {
-        self.parts
-            .links
-            .status()
-            .iter()
-            .filter_map(|peer| serde_json::to_value(peer).ok())
-            .collect()
+    fn peers(&self) -> Vec<PeerStatus> {
+        self.parts.links.status()
     }
 
     fn reload(&self) -> anyhow::Result<Vec<String>> {
