@@ -90,7 +90,7 @@ impl Writer {
         }
     }
 
-    pub fn offer_refused(&mut self) {
+    fn offer_refused(&mut self) {
         self.last_offer = Instant::now();
         let keys = self.refused.lock().offer();
         keys.iter().for_each(|(aor, key)| self.location.give_back_unsaved(aor, *key));

@@ -27,3 +27,4 @@ mod worker;
 pub use dns::resolver;
 pub use network::{Bound, Network, check};
 pub use source::source_address;
+pub use tls::provider;

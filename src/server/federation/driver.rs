@@ -70,15 +70,12 @@ pub struct Driver {
 impl Driver {
     pub fn new(federation: Arc<Mutex<Federation>>, calls: Calls, registry: &Registry) -> Self {
         let (events, inbox) = mpsc::channel(EVENTS);
-        let turned_away = registry.counters(
+        let turned_away = registry.counters_by(
             "tandem_federation_turned_away_total",
             "Connections to the federation listener that did not prove to be a peer.",
-            &["reason"],
+            "reason",
+            &["fingerprint", "unknown", "handshake", "crowded"],
         );
-        // A series that first appears as 1 shows no increase.
-        for reason in ["fingerprint", "unknown", "handshake", "crowded"] {
-            turned_away.with_label_values(&[reason]);
-        }
         Self {
             federation,
             calls,

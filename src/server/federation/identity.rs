@@ -5,7 +5,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
-use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
@@ -14,15 +13,11 @@ use sha2::{Digest, Sha256};
 use crate::config::{Fingerprint, NodeSettings};
 use crate::key_file;
 use crate::node::NodeName;
+use crate::transport::provider;
 
 pub struct Identity {
     pub key: Arc<CertifiedKey>,
     pub fingerprint: Fingerprint,
-}
-
-#[expect(deprecated, reason = "it lacks post-quantum key exchange, but is the provider built in")]
-pub fn provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
 }
 
 pub fn fingerprint(certificate: &CertificateDer<'_>) -> Fingerprint {

@@ -17,11 +17,12 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use super::identity::{Identity, provider};
+use super::identity::Identity;
 use super::pinning::{Pins, Verdict};
 use crate::config::{Fingerprint, Peer, Settings};
 use crate::federation::{Direction, Purpose};
 use crate::node::NodeName;
+use crate::transport;
 
 /// For DNS, TCP and TLS together.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
@@ -55,7 +56,7 @@ pub struct Tls {
 
 impl Tls {
     pub fn new(identity: Arc<Identity>, settings: Arc<Settings>) -> Self {
-        Self { identity, settings, provider: Arc::new(provider()) }
+        Self { identity, settings, provider: transport::provider() }
     }
 
     fn pins(&self, expected: Option<NodeName>) -> Arc<Pins> {

@@ -88,7 +88,7 @@ impl Tls {
     }
 }
 
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, and nor have phones")]
+#[expect(deprecated, reason = "it lacks post-quantum key exchange, but is the provider built in")]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
