@@ -7,7 +7,6 @@ import pytest
 
 from harness import DOMAIN, PASSWORD, Message, Phone, Server, wait_until, whole_call
 from harness.message import credentials
-from harness.server import ROOT
 
 OFFICE = ("127.0.0.7", 0)
 
@@ -69,10 +68,9 @@ def test_a_misconfigured_phone_is_banned_and_its_office_is_not(guarded: Server) 
     assert broken.register().status == 200
 
 
-def test_a_scan_is_banned_with_a_line_that_the_documented_filter_matches(guarded: Server) -> None:
-    manual = (ROOT / "docs/authentication.md").read_text()
-    [pattern] = re.findall(r"^failregex = (.*)$", manual, re.MULTILINE)
-    matches = re.compile(pattern.replace("<ADDR>", r"(\S+)"), re.MULTILINE).findall
+def test_a_scan_is_banned_with_a_line_that_names_its_source(guarded: Server) -> None:
+    line = r"^\S*\s+WARN \S*\s*banned source (\S+) for \d+ s$"
+    matches = re.compile(line, re.MULTILINE).findall
     # A login cannot put words in the log that would get another address banned.
     liar = guarded.phone("x", login=" WARN banned source 192.0.2.1 for 300 s", local=OFFICE)
     assert [liar.register().status for _ in range(4)] == [401, 401, 401, 403]

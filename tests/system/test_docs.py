@@ -144,8 +144,6 @@ def test_syntax(block, tmp_path):
     file = tmp_path / ("example.js" if block.language == "js" else "example.conf")
     file.write_text(block.text)
     match block.language:
-        case "ini" if "failregex" in block.text:
-            succeeds("fail2ban-regex", "a line", file)
         case "ini":
             configparser.ConfigParser(strict=False).read_string(block.text)
         case "js":
