@@ -59,4 +59,8 @@ mod server;
 
 mod cli;
 
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
+
 pub use cli::run;

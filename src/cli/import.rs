@@ -1,6 +1,8 @@
 //! `tandem user import`.
 
 mod entry;
+#[cfg(feature = "internals")]
+pub mod fuzz;
 mod sheet;
 #[cfg(test)]
 mod tests;

@@ -6,7 +6,7 @@ mod contact;
 mod control;
 mod demo;
 mod dns;
-mod import;
+pub(crate) mod import;
 mod logging;
 mod output;
 mod password;

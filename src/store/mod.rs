@@ -10,6 +10,8 @@ mod connection;
 mod copy;
 mod error;
 mod follower;
+#[cfg(feature = "internals")]
+pub mod fuzz;
 mod import;
 mod keeper;
 mod load;

@@ -1,6 +1,8 @@
 //! Copies of the messages that pass, for `tandem trace` and for a HEP collector.
 
 mod filter;
+#[cfg(feature = "internals")]
+pub mod fuzz;
 mod hep;
 mod mask;
 mod packet;

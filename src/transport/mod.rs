@@ -6,6 +6,8 @@
 
 mod dispatch;
 mod dns;
+#[cfg(feature = "internals")]
+pub mod fuzz;
 mod inbox;
 mod listen;
 mod metrics;

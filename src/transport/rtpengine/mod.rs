@@ -1,7 +1,7 @@
 //! Passes session descriptions through rtpengine, and keeps each call on one instance.
 
 mod instance;
-mod ng;
+pub(super) mod ng;
 
 use std::cmp::Reverse;
 use std::collections::HashMap;

@@ -7,7 +7,7 @@ mod accept;
 mod admission;
 mod connection;
 mod connections;
-mod decode;
+pub(super) mod decode;
 mod link;
 mod links;
 mod pipe;
