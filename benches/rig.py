@@ -39,7 +39,10 @@ def thread_seconds(pid: int) -> list[tuple[str, float]]:
     """The name and the CPU time of each thread of a process and its children."""
     tasks = (task for one in family(pid) for task in Path(f"/proc/{one}/task").iterdir())
     return [
-        ((task / "comm").read_text().strip(), int((task / "schedstat").read_text().split()[0]) / 1e9)
+        (
+            (task / "comm").read_text().strip(),
+            int((task / "schedstat").read_text().split()[0]) / 1e9,
+        )
         for task in tasks
     ]
 
@@ -59,7 +62,9 @@ def tandem(folder: Path, users: int = CALLEES, **sections: Any) -> Iterator[Serv
     """It listens for TLS too, with a certificate from `folder`/ca.pem."""
     with Server(folder, program=binary("release"), store={"location": "memory"}) as server:
         listen = [*server.config["sip"]["listen"], "tls://127.0.0.1:5061"]
-        server.configure(sip={"listen": listen}, tls={"certificates": [Authority(folder).issue(DOMAIN)]})
+        server.configure(
+            sip={"listen": listen}, tls={"certificates": [Authority(folder).issue(DOMAIN)]}
+        )
         server.configure(**sections)
         server.add_users(f"u{n}" for n in range(users))
         yield server.start()
@@ -77,7 +82,8 @@ def kamailio(folder: Path, tls: bool) -> Iterator[int]:
 
     def answers() -> bool:
         probe = "OPTIONS sip:x@example.test SIP/2.0\r\nVia: SIP/2.0/TCP a.test;branch=z9hG4bK1\r\n"
-        probe += "f: <sip:a@a.test>;tag=1\r\nt: <sip:a@a.test>\r\ni: 1\r\nCSeq: 1 OPTIONS\r\nl: 0\r\n\r\n"
+        probe += "f: <sip:a@a.test>;tag=1\r\nt: <sip:a@a.test>\r\n"
+        probe += "i: 1\r\nCSeq: 1 OPTIONS\r\nl: 0\r\n\r\n"
         with suppress(OSError), socket.create_connection(("127.0.0.1", 5060), 2) as connection:
             connection.sendall(probe.encode())
             return bool(connection.recv(100))

@@ -74,7 +74,17 @@ def main() -> None:
         command = ["cargo", "bench", "--features", "internals", "--bench", "hot"]
         subprocess.run(command, cwd=rig.ROOT, check=True)
     isolate()
-    titles = "Load|Server|CPU µs|MB|p50 µs|p99 µs|Failed|Reordered|Idler worker's share".split("|")
+    titles = [
+        "Load",
+        "Server",
+        "CPU µs",
+        "MB",
+        "p50 µs",
+        "p99 µs",
+        "Failed",
+        "Reordered",
+        "Idler worker's share",
+    ]
     print("| " + " | ".join(titles) + " |\n" + "|---" * len(titles) + "|")
     failed = 0
     for case in CASES:

@@ -4,6 +4,7 @@
 //! interval. Only the node that holds a flow sends them.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -27,6 +28,8 @@ pub(super) struct Keepalive {
     pace: Mutex<Option<Pace>>,
     /// By shard, then by a secret tag of the binding and its flow.
     pulses: Box<[Mutex<HashMap<u64, Pulse>>]>,
+    /// Keep-alives to flows that used to answer, since the last answer from any of them.
+    unanswered: AtomicU64,
     sent: IntCounter,
 }
 
@@ -50,6 +53,7 @@ impl Keepalive {
     pub fn new(registry: &Registry) -> Self {
         Self {
             pace: Mutex::new(None),
+            unanswered: AtomicU64::new(0),
             pulses: (0..SHARDS).map(|_| Mutex::default()).collect(),
             sent: registry
                 .counter("tandem_keepalives_total", "Keep-alives sent to phones behind a NAT."),
@@ -85,6 +89,9 @@ impl Keepalive {
         });
         let mut pulses = self.pulses[shard].lock();
         let known = std::mem::take(&mut *pulses);
+        // When several flows fall silent and none answers, it is our own network that is down.
+        let cut_off =
+            self.unanswered.load(Ordering::Relaxed) > 2 * u64::from(settings.nat.keepalive_misses);
         for (aor, binding, flow) in held {
             let id = turn.site.tag(&[
                 b"keepalive",
@@ -93,8 +100,9 @@ impl Keepalive {
                 binding.details().flow,
             ]);
             let old = known.get(&id);
-            let missed =
-                old.filter(|old| old.version == binding.version).map_or(0, |old| old.missed);
+            let missed = old
+                .filter(|old| old.version == binding.version && !cut_off)
+                .map_or(0, |old| old.missed);
             let mut pulse = Pulse {
                 version: binding.version,
                 missed,
@@ -105,10 +113,11 @@ impl Keepalive {
                     let dead = |other: &Binding| {
                         other.key == binding.key && other.version == binding.version
                     };
-                    turn.shared.meters.dead_flows.inc_by(location.remove(&aor, now, dead) as u64);
+                    turn.shared.meters.dead_flows.inc_by(location.retire(&aor, now, dead) as u64);
                     continue;
                 }
                 pulse.missed = missed.saturating_add(1);
+                self.unanswered.fetch_add(pulse.has_answered.into(), Ordering::Relaxed);
                 self.ping(turn, (&aor, &binding, flow), &format!("{shard:x}.{id:x}.{round:x}"));
             }
             pulses.insert(id, pulse);
@@ -153,6 +162,7 @@ impl Keepalive {
             && let Some(pulse) = shard.lock().get_mut(&id)
         {
             (pulse.missed, pulse.has_answered) = (0, true);
+            self.unanswered.store(0, Ordering::Relaxed);
         }
         true
     }

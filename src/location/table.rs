@@ -171,6 +171,22 @@ impl Location {
         removal.map_or(0, |(count, _)| count)
     }
 
+    /// Like [`Location::remove`], for flows that have died. The zombie outvotes only the
+    /// registration made on that flow, not a later one elsewhere that this node has yet to hear of.
+    pub fn retire(&self, aor: &Aor, now: UnixTime, dead: impl Fn(&Binding) -> bool) -> usize {
+        let mut shard = self.shard(aor);
+        let bindings = shard.records.get(aor).into_iter().flatten().map(|entry| &entry.binding);
+        let picked: Vec<Binding> =
+            bindings.filter(|binding| binding.is_live(now) && dead(binding)).cloned().collect();
+        for old in &picked {
+            let version = Version { clock: old.version.clock + 1, node: self.node };
+            self.clock.observe(version.clock);
+            self.write(&mut shard, aor, Binding { zombie: true, version, ..old.clone() });
+            self.mark(&mut shard, aor, old.key);
+        }
+        picked.len()
+    }
+
     /// Takes back what later changes have not overwritten. Peers may have seen the change, so
     /// this is a change too.
     pub fn undo(&self, receipt: Receipt, now: UnixTime) {

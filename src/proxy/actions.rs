@@ -80,7 +80,10 @@ impl<'a> Scene<'a> {
     ///
     /// ACK and CANCEL cannot be challenged (section 22.1). They pass, and gain nothing by it.
     pub fn authenticate(&self, request: &mut Request) -> bool {
-        if request.user.is_some() || matches!(request.method, Method::Ack | Method::Cancel) {
+        if request.user.is_some()
+            || matches!(request.method, Method::Ack | Method::Cancel)
+            || self.has_proof(request)
+        {
             return true;
         }
         let shared_address = self.site.is_anycast(&request.source);

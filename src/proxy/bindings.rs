@@ -6,7 +6,7 @@ use bytes::Bytes;
 use dashmap::DashMap;
 use smallvec::SmallVec;
 
-use super::target::{Attempt, Kind, Target, Way, request_uri};
+use super::target::{Attempt, Kind, Target, request_uri};
 use super::token::Traits;
 use super::{Scene, Turn};
 use crate::config::Domain;
@@ -40,7 +40,7 @@ impl Turn<'_> {
                     && binding.holder == node
                     && binding.details().flow() == Some(flow)
             };
-            self.shared.meters.dead_flows.inc_by(self.shared.location.remove(
+            self.shared.meters.dead_flows.inc_by(self.shared.location.retire(
                 &aor,
                 self.now.unix,
                 dead,
@@ -204,7 +204,7 @@ impl Scene<'_> {
                 uri,
                 push_routes,
                 traits,
-                ..Attempt::new(Way::Locate { next: None, reach, near })
+                ..Attempt::new(self.way_to(&contact, reach, near, source))
             });
         }
         Some(attempts)

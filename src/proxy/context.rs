@@ -30,6 +30,7 @@ pub(super) struct Context {
     pub detour: Option<Box<Detour>>,
     /// The request came from a trunk.
     pub trusted: bool,
+    pub record_routed: bool,
     /// The earliest timer that any wheel holds for it.
     pub wake: Option<Instant>,
     _counted: Counted,
@@ -151,6 +152,7 @@ impl Context {
             refresh: None,
             detour: None,
             trusted: request.trunk.is_some(),
+            record_routed: request.is_record_routed(),
             wake: None,
             open: Some(Box::new(Open {
                 timing: request.method == crate::sip::Method::Invite && !request.in_dialog,

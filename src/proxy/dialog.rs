@@ -6,12 +6,13 @@
 use std::collections::VecDeque;
 
 use super::calls::Witness;
-use super::target::{Attempt, Kind, Target, Way};
-use super::token::{Purpose, Verified, hop_digest};
+use super::target::{Attempt, Kind, Target};
+use super::token::{End, Purpose, Verified, hop_digest};
 use super::{Request, Scene};
+use crate::location::Binding;
 use crate::net::{Flow, Scope};
 use crate::node::NodeName;
-use crate::sip::{Address, Name, Reply, Uri};
+use crate::sip::{Address, Message, Method, Name, Reply, Uri, text};
 
 /// The parameter in which a Contact carries the token of an end that has moved.
 pub(super) const ALIAS: &str = "tandem";
@@ -22,6 +23,15 @@ const MOST_MEMBERS: usize = 4;
 impl Scene<'_> {
     /// `first` is the token in the request's first Route.
     pub(super) fn enter_dialog(&self, request: &mut Request, first: Verified) -> Result<(), Reply> {
+        // A signed route is not challenged, so it must not let a guest turn into one of our users.
+        let guest = first.token.call.guests[usize::from(first.token.purpose == Purpose::ToSender)];
+        if guest
+            && request.from_domain.is_some()
+            && request.trunk.is_none()
+            && request.method != Method::Bye
+        {
+            return Err(Reply::because(403, "Not This Dialog's Sender"));
+        }
         let (mut attempts, mut passed, last) = self.pass_members(request, first);
         match last {
             Some(last) => self.reach_end(request, last, passed, &mut attempts)?,
@@ -46,11 +56,7 @@ impl Scene<'_> {
         request: &mut Request,
         first: Verified,
     ) -> (VecDeque<Attempt>, u8, Option<Verified>) {
-        let mut routes = request
-            .message
-            .list(Name::Route)
-            .map(|route| Address::parse(route).map(|route| route.uri))
-            .peekable();
+        let mut routes = request.message.list(Name::Route).map(Address::user_of).peekable();
         let (mut attempts, mut passed, mut found) = (VecDeque::with_capacity(1), 0, first);
         let mut tried = request.source.peer();
         let mut through = |peer: NodeName, pop_routes: u8| {
@@ -75,10 +81,8 @@ impl Scene<'_> {
                 });
             }
             // RFC 5658: a doubled entry holds the same token twice.
-            let token = routes.next().flatten().and_then(|uri| uri.user);
-            passed += 1 + u8::from(
-                routes.next_if(|next| next.is_some_and(|uri| uri.user == token)).is_some(),
-            );
+            let text = routes.next();
+            passed += 1 + u8::from(routes.next_if(|&next| Some(next) == text).is_some());
             let Some(next_member) = found.token.end.flow.peer() else {
                 return (attempts, passed, Some(found));
             };
@@ -87,7 +91,7 @@ impl Scene<'_> {
                 .peek()
                 .copied()
                 .flatten()
-                .and_then(|uri| self.signed(&uri, &request.message))
+                .and_then(|token| self.signed(token, &request.message))
             {
                 Some(next) => found = next,
                 None => break,
@@ -111,14 +115,9 @@ impl Scene<'_> {
         };
         let next = next.ok_or_else(|| Reply::because(400, "Malformed Route"))?;
         let first = attempts.len();
-        let moved = next.params.find(ALIAS).filter(|_| onward.is_none()).and_then(|alias| {
-            let found = self.verify(alias.value, message).filter(|found| {
-                matches!(found.token.purpose, Purpose::ToSender | Purpose::ToReceiver)
-            })?;
-            let span = message.span(alias.raw).start - message.span(next.raw).start;
-            Some((found, [&next.raw[..span], &next.raw[span + alias.raw.len()..]].concat()))
-        });
-        let end = moved.as_ref().map_or(last, |(found, _)| *found);
+        let moved =
+            self.alias_in(&next, message).filter(|_| onward.is_none()).map(|(found, _)| found);
+        let end = moved.unwrap_or(last);
         let to_us = onward.is_none() && self.site.domain_of(&next, &request.source).is_some();
         if to_us && next.params.has("gr") {
             attempts.extend(
@@ -131,13 +130,56 @@ impl Scene<'_> {
         if attempts.len() == first {
             self.ways_to(end, &next, (onward.is_some(), to_us), &request.source, attempts)?;
         }
-        for attempt in attempts.range_mut(first..) {
-            attempt.pop_routes = pop_routes;
-            attempt.uri =
-                attempt.uri.take().or_else(|| moved.as_ref().map(|(_, uri)| uri.clone().into()));
+        let End { flow, traits, .. } = end.token.end;
+        if onward.is_none() && traits.pinned && flow.transport.is_reliable() {
+            attempts.extend(self.newer_flows(request, &next, &flow));
         }
+        attempts.range_mut(first..).for_each(|attempt| attempt.pop_routes = pop_routes);
         request.aliased = moved.is_some();
         if attempts.is_empty() { Err(Reply::new(480)) } else { Ok(()) }
+    }
+
+    /// A Contact's token, and the whole of its parameter.
+    fn alias_in<'a>(&self, uri: &Uri<'a>, message: &Message) -> Option<(Verified, &'a [u8])> {
+        let aliases = uri
+            .params
+            .find(ALIAS)
+            .map(|_| uri.params.iter())?
+            .filter(|param| param.name.eq_ignore_ascii_case(ALIAS.as_bytes()));
+        // Ours is the last: whatever comes before it, the phone wrote itself.
+        let alias = aliases.last()?;
+        let found = self
+            .signed(alias.value, message)
+            .filter(|found| found.token.purpose != Purpose::Path)?;
+        Some((found, alias.raw))
+    }
+
+    /// An end must never see the token that leads to it.
+    pub(super) fn strip_alias(&self, copy: &mut Message) {
+        let mentioned = text::find(copy.uri_text(), [b';']).is_some();
+        if let Some((_, alias)) =
+            mentioned.then(|| copy.uri()).flatten().and_then(|uri| self.alias_in(&uri, copy))
+        {
+            copy.replace(copy.span(alias), b"");
+        }
+    }
+
+    /// A phone whose connection has dropped may have registered the same Contact on another.
+    fn newer_flows(&self, request: &Request, contact: &Uri<'_>, old: &Flow) -> Vec<Attempt> {
+        let user =
+            request.message.address(Name::To).and_then(|to| self.aor_of(&to.uri, &request.source));
+        let same = |binding: &Binding| {
+            let details = binding.details();
+            details.flow().as_ref() != Some(old)
+                && Uri::parse(details.contact).is_some_and(|bound| bound.matches(contact))
+        };
+        let targets =
+            user.map(|user| self.lookup_user(user, &request.source, same)).unwrap_or_default();
+        targets
+            .into_iter()
+            .flat_map(|target| target.attempts)
+            .filter(|attempt| attempt.push_routes.is_empty())
+            .collect()
     }
 
     fn ways_to(
@@ -167,11 +209,7 @@ impl Scene<'_> {
             let reach = if traits.inside { Scope::of(end.flow.remote.ip()) } else { Scope::Public };
             attempts.push_back(Attempt {
                 traits,
-                ..Attempt::new(Way::Locate {
-                    next: None,
-                    reach,
-                    near: Some(flow.unwrap_or(end.flow)),
-                })
+                ..Attempt::new(self.way_to(next, reach, Some(flow.unwrap_or(end.flow)), source))
             });
         }
         Ok(())

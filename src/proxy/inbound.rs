@@ -19,6 +19,8 @@ use crate::transaction::Identity;
 #[derive(Clone, Copy)]
 pub(super) struct Keys {
     pub context: u64,
+    /// The branch for forwarding it without state.
+    pub public: u64,
     pub legacy: bool,
     pub cseq: u32,
 }
@@ -72,6 +74,7 @@ impl Turn<'_> {
                 let (cseq, identity) = (checked.cseq, Identity::of(&message, &top, checked.cseq));
                 let keys = Keys {
                     context: identity.key(&self.site.secret),
+                    public: identity.public_key(),
                     legacy: identity.legacy,
                     cseq,
                 };

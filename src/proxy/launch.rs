@@ -4,7 +4,7 @@ use super::context::{Context, Mode, Open, Phase};
 use super::inbound::{Kept, Keys};
 use super::meters::Dropped;
 use super::table::Slot;
-use super::target::{Attempt, Kind, Target};
+use super::target::{Attempt, Kind, Target, Way};
 use super::{Request, Scene, Shared, Turn, Verdict};
 use crate::config::LocationMode;
 use crate::location::Aor;
@@ -251,7 +251,7 @@ impl Scene<'_> {
             for attempt in
                 target.attempts.iter_mut().filter(|attempt| attempt.push_routes.is_empty())
             {
-                if !matches!(attempt.way, super::target::Way::Locate { next: Some(_), .. }) {
+                if !matches!(attempt.way, Way::Locate { next: Some(_), .. }) {
                     *attempt = Attempt { uri: attempt.uri.take(), ..Attempt::locating(reach) };
                 }
             }
@@ -266,7 +266,7 @@ impl Scene<'_> {
         while let Some(target) = request.targets.get(at) {
             let direct = |attempt: &Attempt| {
                 !attempt.traits.pinned
-                    && !matches!(attempt.way, super::target::Way::Locate { next: Some(_), .. })
+                    && !matches!(attempt.way, Way::Datagram(_) | Way::Locate { next: Some(_), .. })
             };
             let uri = target.uri().filter(|_| {
                 target

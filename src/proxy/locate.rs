@@ -29,9 +29,17 @@ impl Context {
         let (ticket, room) =
             (self.ticket(fork), self.branches.len() < turn.site.settings.limits.forks);
         while let Some(open) = self.open.as_deref_mut().filter(|_| room)
-            && let Some(attempt) = open.forks[fork].attempts.pop_front()
+            && let Some(mut attempt) = open.forks[fork].attempts.pop_front()
         {
             let (scene, request) = (turn.scene(), &*open.request);
+            if let Way::Datagram(flow) = attempt.way {
+                let plain = !is_large(request, open.mode) && !wants_tls(&request.message, &attempt);
+                attempt.way = if plain {
+                    Way::Hop(Hop::on(flow))
+                } else {
+                    Way::Locate { next: None, reach: Scope::Public, near: Some(flow) }
+                };
+            }
             let located = match &attempt.way {
                 Way::Hop(hop)
                     if wants_tls(&request.message, &attempt) && !hop.flow.transport.is_secure() =>
@@ -47,7 +55,7 @@ impl Context {
                     continue;
                 }
                 Way::Hop(hop) => return self.send_attempt(turn, fork, &attempt, hop.clone()),
-                Way::Locate { .. } => next_hop(request, &attempt),
+                _ => next_hop(request, &attempt),
             };
             let attempts = &mut open.forks[fork].attempts;
             let refusal = match located {
@@ -108,7 +116,37 @@ impl Turn<'_> {
     }
 }
 
+fn is_large(request: &Request, mode: Mode) -> bool {
+    mode == Mode::Stateful && request.message.bytes().len() + OUR_HEADERS > LARGEST_DATAGRAM
+}
+
 impl Scene<'_> {
+    /// The way to the next hop `uri`, which may be at the far end of `near`.
+    pub(super) fn way_to(
+        &self,
+        uri: &Uri<'_>,
+        reach: Scope,
+        near: Option<Flow>,
+        source: &Flow,
+    ) -> Way {
+        let by_udp =
+            uri.params.get("transport").is_none_or(|name| name.eq_ignore_ascii_case(b"udp"));
+        let is_there = |near: &Flow| {
+            near.transport == Transport::Udp && uri.target() == Host::Ip(near.remote.ip())
+        };
+        match near.filter(|near| {
+            by_udp && uri.scheme == Scheme::Sip && is_there(near) && self.site.has_flow(near)
+        }) {
+            Some(near) if !self.site.listens_at(uri.host, uri.port, false, source) => {
+                Way::Datagram(Flow {
+                    remote: (near.remote.ip(), uri.port.unwrap_or(5060)).into(),
+                    ..near
+                })
+            }
+            _ => Way::Locate { next: None, reach, near },
+        }
+    }
+
     /// Puts an attempt for each usable destination at the front of `attempts`.
     fn expand(
         &self,
@@ -126,13 +164,19 @@ impl Scene<'_> {
             |to: &Destination| near.is_some_and(|near| near.remote.ip() == to.address.ip());
         let allowed = |to: &&Destination| {
             let scope = Scope::of(to.address.ip());
+            // A carrier that trusts our address must not be reached by a stranger's Contact.
+            let is_trunk = || {
+                settings.trunks.iter().any(|trunk| trunk.trust_addresses.contains(to.address.ip()))
+            };
+            let strangers =
+                request.in_dialog && !attempt.traits.inside && near.is_some() && !is_near(to);
             scope != Scope::Unusable
+                && !(strangers && is_trunk())
                 && (scope <= reach
                     || is_near(to)
                     || settings.guard.allow_private.contains(to.address.ip()))
         };
-        let large = mode == Mode::Stateful
-            && request.message.bytes().len() + OUR_HEADERS > LARGEST_DATAGRAM;
+        let large = is_large(request, mode);
         let mut usable = SmallVec::<[Destination; 4]>::new();
         for to in found.iter().filter(allowed) {
             let by_tcp = Destination { transport: Transport::Tcp, ..*to };

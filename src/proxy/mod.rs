@@ -24,6 +24,7 @@ mod request;
 mod respond;
 mod routes;
 mod site;
+mod spiral;
 mod stateless;
 mod table;
 mod target;

@@ -89,11 +89,12 @@ impl Scene<'_> {
         let hops = copy.get(Name::MaxForwards).and_then(text::number);
         copy.set_number(Name::MaxForwards, hops.map_or(70, |hops| hops.saturating_sub(1)));
         if request.in_dialog {
+            if egress.peer().is_none() {
+                self.strip_alias(&mut copy);
+            }
             self.note_move_in_request(request, &mut copy);
         }
-        if request.method.may_create_dialog()
-            && (!request.in_dialog || request.method == Method::Notify)
-        {
+        if request.is_record_routed() {
             self.record_route(request, &mut copy, egress, media);
         } else if request.method == Method::Register && needs_path(request) {
             self.add_path(request, &mut copy, egress);
@@ -117,11 +118,13 @@ impl Scene<'_> {
         {
             auth::remove_credentials(copy, &domain.name);
         }
+        if request.from_domain.is_some() && copy.get(Name::PPreferredIdentity).is_some() {
+            copy.remove_if(|header| header.name == Name::PPreferredIdentity);
+        }
         if !trusted {
             return trunks::strip_asserted_identity(copy);
         }
         if request.user.is_some() {
-            copy.remove_if(|header| header.name == Name::PPreferredIdentity);
             // Authentication has shown that the user owns the From, be it a number of theirs.
             if let Some((_, from)) =
                 self.claimed(request).ok().filter(|_| copy.get(Name::PAssertedIdentity).is_none())
@@ -165,6 +168,9 @@ impl Scene<'_> {
             }
             Mode::Probe => None,
         };
+        if request.user.is_some() && request.method != Method::Register {
+            self.write_proof(request, &mut via);
+        }
         if let Some(purpose) = purpose {
             via.extend_from_slice(b";back=");
             Token::to(request.upstream.flow, purpose, request.key).sign(self.site, copy, &mut via);

@@ -60,6 +60,11 @@ impl Scene<'_> {
                 media,
                 entered: request.method == Method::Invite && request.source.peer().is_none(),
                 demanded: request.demanded,
+                guests: [
+                    request.from_domain.is_none(),
+                    request.domain.is_none()
+                        && self.domain_in(&request.message, Name::To, &request.source).is_none(),
+                ],
             },
         };
         let mut text = Vec::with_capacity(64);
@@ -128,39 +133,41 @@ impl Scene<'_> {
     }
 
     /// Swaps the topmost token that leads to the sender for one that leads to whoever answered
-    /// over `flow`. The topmost is this pass's, even in a spiral.
+    /// over `flow`. The topmost is this pass's, even in a spiral. Returns whether there was one.
     pub(super) fn turn_route_around(
         &self,
         response: &mut Message,
         flow: Flow,
         traits: Traits,
         signer: Option<crate::node::NodeName>,
-    ) {
-        let mut routes =
-            response.list(Name::RecordRoute).filter_map(Address::parse).map(|route| route.uri);
-        let mut above = None;
-        let found = routes.find_map(|uri| {
-            let found = uri.user.and_then(|text| self.verify(text, response));
-            let ours = found
-                .filter(|found| found.token.purpose == Purpose::ToSender && found.peer == signer);
-            above = if ours.is_some() { above } else { Some(uri) };
-            Some((ours?.token, uri.user?))
+    ) -> bool {
+        let (mut routes, mut above) = (response.list(Name::RecordRoute), None);
+        let found = routes.find_map(|route| {
+            let found =
+                Address::user_of(route).and_then(|text| Some((self.verify(text, response)?, text)));
+            let ours = found.filter(|(found, _)| {
+                found.token.purpose == Purpose::ToSender && found.peer == signer
+            });
+            above = if ours.is_some() { above } else { Some(route) };
+            ours.map(|(found, text)| (found.token, text))
         });
-        let Some((old, text)) = found else { return };
+        let Some((old, text)) = found else { return false };
         let mut spans = SmallVec::<[_; 2]>::from_iter([response.span(text)]);
         spans.extend(
             routes
                 .next()
-                .and_then(|twin| twin.user)
+                .and_then(Address::user_of)
                 .filter(|twin| *twin == text)
                 .map(|twin| response.span(twin)),
         );
         drop(routes);
+        let above = above.and_then(Address::parse).map(|route| route.uri);
         let end = answering_end(response, above, flow, traits);
         let mut new = Vec::with_capacity(64);
         Token { purpose: Purpose::ToReceiver, end, holder: flow_digest(&old.end.flow), ..old }
             .sign(self.site, response, &mut new);
         spans.into_iter().rev().for_each(|span| response.replace(span, &new));
+        true
     }
 
     /// A route set never changes, so an end that moves in mid-call gets a token in its Contact.
@@ -180,6 +187,11 @@ impl Scene<'_> {
             || copy.address(Name::Contact).is_some_and(|contact| at_source(&contact.uri));
         if route.holder != flow_digest(source) || !found_by_flow {
             end.traits.adjacent = true;
+            // A stranger may move, but not point us at another host.
+            end.traits.pinned |= !end.traits.inside
+                && copy
+                    .address(Name::Contact)
+                    .is_none_or(|contact| contact.uri.target() != Host::Ip(source.remote.ip()));
             self.alias(copy, Token { purpose: Purpose::ToSender, end, ..route });
         }
     }

@@ -12,7 +12,7 @@ use crate::members::KeyId;
 use crate::nat;
 use crate::net::Flow;
 use crate::node::NodeName;
-use crate::sip::{Message, Method, Name, Reply};
+use crate::sip::{Host, Message, Method, Name, Reply};
 use crate::time::Now;
 
 /// Decides what becomes of requests. It has a request only while it is called.
@@ -90,7 +90,7 @@ pub struct Request {
     pub notes: Vec<(String, Vec<u8>)>,
     /// The domain of the Request-URI as received, if it is ours.
     pub(super) domain: Option<Arc<Domain>>,
-    pub(super) from_domain: Option<Arc<Domain>>,
+    pub from_domain: Option<Arc<Domain>>,
     pub(super) uri_kind: UriKind,
     pub(super) sender: nat::Sender,
     pub(super) upstream: Hop,
@@ -100,6 +100,8 @@ pub struct Request {
     pub(super) route: Option<Token>,
     /// The member that it landed at, if it answers our challenge under anycast.
     pub(super) handed_over_by: Option<NodeName>,
+    /// A Route that named us has been taken off.
+    pub(super) popped_route: bool,
     pub(super) witness: Option<Witness>,
     /// The policy has demanded an extension, and the request requires it.
     pub(super) demanded: bool,
@@ -138,6 +140,7 @@ impl Request {
             targets: Vec::new(),
             route: None,
             handed_over_by: None,
+            popped_route: false,
             witness: None,
             demanded: false,
             aliased: false,
@@ -155,7 +158,23 @@ impl Request {
 
     /// The header that says who the sender is.
     pub(super) fn claiming_header(&self) -> Name {
-        if self.method == Method::Register { Name::To } else { Name::From }
+        let anonymous = || {
+            self.message
+                .address(Name::From)
+                .is_some_and(|from| from.uri.host == Host::Name("anonymous.invalid"))
+        };
+        match self.method {
+            Method::Register => Name::To,
+            // A user who withholds their name still tells us (RFC 3323, RFC 3325 section 9.2).
+            _ if self.message.get(Name::PPreferredIdentity).is_some() && anonymous() => {
+                Name::PPreferredIdentity
+            }
+            _ => Name::From,
+        }
+    }
+
+    pub(super) fn is_record_routed(&self) -> bool {
+        self.method.may_create_dialog() && (!self.in_dialog || self.method == Method::Notify)
     }
 
     /// Whether it came straight from a user agent.

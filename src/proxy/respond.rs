@@ -204,8 +204,12 @@ impl Context {
     /// Step 8, and the identity that only trunks may tell one another.
     fn dress(&self, turn: &Turn<'_>, index: usize, mut response: Message) -> Message {
         let branch = &self.branches[index];
-        if response.get(Name::RecordRoute).is_some() {
-            turn.scene().turn_route_around(&mut response, branch.hop.flow, branch.traits, None);
+        // A token that the callee has mangled past our recognition might still be good to the caller.
+        if response.get(Name::RecordRoute).is_some()
+            && !turn.scene().turn_route_around(&mut response, branch.hop.flow, branch.traits, None)
+            && self.record_routed
+        {
+            response.remove_if(|header| header.name == Name::RecordRoute);
         }
         if !(self.trusted && branch.traits.trusted) {
             trunks::strip_asserted_identity(&mut response);

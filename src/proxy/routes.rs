@@ -6,7 +6,7 @@ use super::token::{Purpose, Verified};
 use super::validate::Checked;
 use super::{Request, Scene};
 use crate::net::Flow;
-use crate::sip::{Address, Host, Message, Name, Reply, Scheme, Uri};
+use crate::sip::{Address, Host, Message, Method, Name, Reply, Scheme, Uri};
 
 /// Real route sets name us twice at most for each member that a call passed.
 const MOST_OWN_ROUTES: usize = 16;
@@ -32,6 +32,13 @@ impl<'a> Scene<'a> {
                 .and_then(|uri| self.site.domain_of(&uri, &request.source))
                 .cloned();
         }
+        if request.claiming_header() == Name::PPreferredIdentity
+            && request.message.tag(Name::To).is_empty()
+        {
+            request.from_domain = self
+                .domain_in(&request.message, Name::PPreferredIdentity, &request.source)
+                .cloned();
+        }
         for _ in 0..MOST_OWN_ROUTES {
             if request.message.get(Name::Route).is_none() || !self.follow_first_route(request)? {
                 break;
@@ -48,16 +55,22 @@ impl<'a> Scene<'a> {
     /// Returns whether it took off an entry that decided nothing.
     fn follow_first_route(&self, request: &mut Request) -> Result<bool, Reply> {
         let message = &request.message;
-        let route =
-            message.address(Name::Route).ok_or_else(|| Reply::because(400, "Malformed Route"))?;
-        if let Some(peer) = request.source.peer().filter(|_| route.uri.params.has("binding")) {
-            request.targets.push(self.held_binding(peer, &route.uri, &request.source)?);
-            request.domain = self.site.domain_of(&route.uri, &request.source).cloned();
+        let value = message.first(Name::Route).unwrap_or_default();
+        let route = || {
+            Address::parse(value)
+                .map(|route| route.uri)
+                .ok_or_else(|| Reply::because(400, "Malformed Route"))
+        };
+        if let Some(peer) = request.source.peer()
+            && let Some(route) = Some(route()?).filter(|route| route.params.has("binding"))
+        {
+            request.targets.push(self.held_binding(peer, &route, &request.source)?);
+            request.domain = self.site.domain_of(&route, &request.source).cloned();
             request.message.pop_first(Name::Route);
             request.verdict = Some(super::Verdict::Relay);
             return Ok(false);
         }
-        match self.signed(&route.uri, message) {
+        match Address::user_of(value).and_then(|token| self.signed(token, message)) {
             Some(first) if first.token.purpose != Purpose::Path => {
                 self.enter_dialog(request, first)?;
                 return Ok(false);
@@ -67,17 +80,39 @@ impl<'a> Scene<'a> {
                 self.follow_path(request, path)?;
                 return Ok(false);
             }
-            None if !self.site.is_us(&route.uri, &request.source) => return Ok(false),
+            None if !self.names_us(&route()?, request) => return Ok(false),
             _ => request.message.pop_first(Name::Route),
         }
+        request.popped_route = true;
         Ok(true)
     }
 
-    /// The token in a route, if it is good for this message.
-    pub(super) fn signed(&self, route: &Uri<'_>, message: &Message) -> Option<Verified> {
-        self.verify(route.user?, message).filter(|found| match found.token.purpose {
-            Purpose::Path | Purpose::ToSender => true,
-            Purpose::ToReceiver => !message.tag(Name::To).is_empty(),
+    /// A phone's first Route is where it sent the request. So a host within one of our domains
+    /// is this server, though the configuration may not list that name.
+    fn names_us(&self, route: &Uri<'_>, request: &Request) -> bool {
+        let within = |name: &str| {
+            name.split_once('.')
+                .is_some_and(|(_, parent)| self.site.settings.domains.get(parent).is_some())
+        };
+        let outbound_proxy = || {
+            request.is_first_hop()
+                && route.user.is_none()
+                && matches!(route.host, Host::Name(name) if within(name))
+        };
+        self.site.is_us(route, &request.source) || !request.popped_route && outbound_proxy()
+    }
+
+    /// A route's token, if it is good for this message.
+    pub(super) fn signed(&self, token: &[u8], message: &Message) -> Option<Verified> {
+        self.verify(token, message).filter(|found| match found.token.purpose {
+            Purpose::Path => true,
+            // RFC 2543 lets a caller go without a tag. All that we send to a stranger who does is a BYE.
+            Purpose::ToSender
+                if found.token.end.traits.inside || message.method() == Some(Method::Bye) =>
+            {
+                true
+            }
+            Purpose::ToSender | Purpose::ToReceiver => !message.tag(Name::To).is_empty(),
             Purpose::Standby | Purpose::Return => false,
         })
     }
@@ -101,7 +136,7 @@ impl<'a> Scene<'a> {
     fn undo_strict_routing(&self, request: &mut Request) -> Result<(), Reply> {
         let message = &request.message;
         let ours = |uri: &Uri<'_>| match uri.user {
-            Some(_) => self.signed(uri, message).is_some(),
+            Some(token) => self.signed(token, message).is_some(),
             None => self.site.is_us(uri, &request.source),
         };
         let Some(last) = message

@@ -13,7 +13,7 @@ use super::token::{Purpose, Traits};
 use super::{Request, Turn, trunks, via};
 use crate::net::Flow;
 use crate::sip::{Message, Method, Name, Reply};
-use crate::transaction::{Identity, T1};
+use crate::transaction::T1;
 
 impl Turn<'_> {
     /// To the best target alone, unless `to_all`: an ACK or a CANCEL cannot know which one rang.
@@ -29,9 +29,8 @@ impl Turn<'_> {
             request.targets.truncate(1);
         }
         request.targets.iter_mut().for_each(|target| target.q = crate::sip::QValue::MAX);
-        let Some(top) = request.message.top_via() else { return };
-        let branch = Identity::of(&request.message, &top, keys.cseq).public_key();
-        let mut context = Context::new(self, keys.context, request, Mode::Stateless { branch });
+        let mut context =
+            Context::new(self, keys.context, request, Mode::Stateless { branch: keys.public });
         context.start(self);
         if context.open.is_some() {
             slot.insert(context);

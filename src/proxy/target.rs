@@ -47,6 +47,8 @@ pub(super) struct Attempt {
 #[derive(Clone, Debug)]
 pub(super) enum Way {
     Hop(Hop),
+    /// Where RFC 3263 would lead, known already: by UDP to the address of a flow that we have.
+    Datagram(Flow),
     /// By RFC 3263, from `next` or else from the first Route or the Request-URI.
     Locate {
         next: Option<Bytes>,

@@ -1,7 +1,7 @@
 //! Signed tokens, by which a message brings back what a later one needs: in a Record-Route, a
 //! Path, a Via or a Contact.
 //!
-//! Base64url of: purpose, flags, key id (4 bytes), two digests (8 and 4), the flow, then a MAC
+//! Base64url of: purpose and flags (2 bytes), key id (4 bytes), two digests (8 and 4), the flow, then a MAC
 //! that only the signer can check (8), and in a federated domain one that its members can (8).
 //! A token outlives an upgrade inside a call's route set, so this layout must stay readable.
 
@@ -76,6 +76,8 @@ pub(super) struct CallFlags {
     pub entered: bool,
     /// An extension was demanded of it.
     pub demanded: bool,
+    /// Whether its sender, and its receiver, are from outside our domains.
+    pub guests: [bool; 2],
 }
 
 /// A token with a good signature.
@@ -145,13 +147,14 @@ impl Token {
 
     fn encode(&self, key: KeyId, shared: bool) -> Vec<u8> {
         let Traits { pinned, adjacent, inside, trusted } = self.end.traits;
-        let CallFlags { media, entered, demanded } = self.call;
+        let CallFlags { media, entered, demanded, guests } = self.call;
+        let purpose = self.purpose as u8 | u8::from(guests[0]) << 7 | u8::from(guests[1]) << 6;
         let bits =
             [pinned, adjacent, inside, trusted, media, entered, demanded].into_iter().zip(0..);
         let flags = bits
             .fold(if shared { SHARED } else { 0 }, |flags, (set, at)| flags | u8::from(set) << at);
         let (mut head, flow) = ([0; HEAD], &self.end.flow);
-        (head[0], head[1], head[18]) = (self.purpose as u8, flags, transport_code(flow));
+        (head[0], head[1], head[18]) = (purpose, flags, transport_code(flow));
         head[2..6].copy_from_slice(&key.0.to_be_bytes());
         head[6..14].copy_from_slice(&self.end.hop.to_be_bytes());
         head[14..18].copy_from_slice(&self.holder.to_be_bytes());
@@ -194,7 +197,12 @@ impl Token {
             key: KeyId(word(2)),
             end,
             holder: word(14),
-            call: CallFlags { media, entered, demanded },
+            call: CallFlags {
+                media,
+                entered,
+                demanded,
+                guests: [7, 6].map(|at| head[0] >> at & 1 == 1),
+            },
         })
     }
 }
@@ -213,7 +221,8 @@ impl Scene<'_> {
         use Purpose::{Path, Return, Standby, ToReceiver, ToSender};
         let mut buffer = [0; LONGEST];
         let length = URL_SAFE_NO_PAD.decode_slice(text, &mut buffer).ok()?;
-        let purpose = *[ToSender, ToReceiver, Path, Standby, Return].get(usize::from(buffer[0]))?;
+        let purpose =
+            *[ToSender, ToReceiver, Path, Standby, Return].get(usize::from(buffer[0] & 0x3f))?;
         let is_shared = buffer[1] & SHARED != 0;
         let (signed, macs) = buffer[..length]
             .split_at_checked(length.checked_sub(if is_shared { 16 } else { 8 })?)?;

@@ -135,7 +135,15 @@ pub(super) fn loop_hash(request: &Message, cseq: u32) -> u32 {
 
 /// Whether the request has been here before, unchanged (RFC 5393 section 4.2.2).
 pub(super) fn has_looped(site: &Site, request: &Message, source: &Flow, loop_hash: u32) -> bool {
-    request.list(Name::Via).any(|value| {
+    let mut digits = [0; 8];
+    _ = hex::encode_to_slice(loop_hash.to_be_bytes(), &mut digits);
+    let mentions = |line: &&[u8]| {
+        let mut rests = std::iter::successors(Some(*line), |rest| {
+            Some(&rest[text::find(rest, [digits[0]])? + 1..])
+        });
+        rests.any(|rest| rest.starts_with(&digits[1..]))
+    };
+    request.all(Name::Via).filter(mentions).flat_map(text::list).any(|value| {
         BranchId::of(&Params::unchecked(value)).is_some_and(|id| id.loop_hash == loop_hash)
             && Via::parse(value)
                 .is_some_and(|via| site.listens_at(via.host, via.port, false, source))

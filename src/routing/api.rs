@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use mlua::{BString, Error, Table, UserData, UserDataRegistry, Variadic};
+use mlua::{BString, Error, Lua, Table, UserData, UserDataRegistry, Variadic};
 
 use super::call::{RequestHandle, ResponseHandle, Stage};
-use super::listing::{Listing, Members};
+use super::listing::{Bound, Listing, Members};
 use super::{fields, headers};
 use crate::proxy::{Request, Scene, Verdict};
 use crate::sip::{Method, QValue, Reply, Scheme, Uri, text};
@@ -30,6 +30,10 @@ impl UserData for ResponseHandle {
 
 pub(super) fn request_members() -> Members {
     Listing::of(None, describe_request)
+}
+
+pub(super) fn bound_methods(lua: &Lua, handle: RequestHandle) -> Bound {
+    Listing::bind(lua, handle, describe_request)
 }
 
 pub(super) fn response_members() -> Members {

@@ -1,7 +1,10 @@
 //! Registers the members of `req` and `res`, and can list them, so that no second list is kept.
 
+use std::rc::Rc;
+
 use mlua::{
-    FromLuaMulti, IntoLua, IntoLuaMulti, Lua, UserDataFields, UserDataMethods, UserDataRegistry,
+    FromLuaMulti, Function, IntoLua, IntoLuaMulti, Lua, Table, UserDataFields, UserDataMethods,
+    UserDataRegistry,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,11 +18,28 @@ pub(super) type Members = Vec<(&'static str, Member)>;
 pub(super) struct Listing<'a, H> {
     registry: Option<&'a mut UserDataRegistry<H>>,
     members: Members,
+    binder: Option<Binder<'a, H>>,
 }
 
-impl<'a, H> Listing<'a, H> {
+pub(super) type Bound = mlua::Result<Vec<(&'static str, Function)>>;
+
+/// Makes each method a function that knows its object already.
+struct Binder<'a, H> {
+    lua: &'a Lua,
+    handle: Rc<H>,
+    bound: Vec<mlua::Result<(&'static str, Function)>>,
+}
+
+impl<'a, H: 'static> Listing<'a, H> {
+    pub fn bind(lua: &'a Lua, handle: H, describe: fn(&mut Self)) -> Bound {
+        let binder = Some(Binder { lua, handle: Rc::new(handle), bound: Vec::new() });
+        let mut listing = Self { registry: None, members: Vec::new(), binder };
+        describe(&mut listing);
+        listing.binder.into_iter().flat_map(|binder| binder.bound).collect()
+    }
+
     pub fn of(registry: Option<&'a mut UserDataRegistry<H>>, describe: fn(&mut Self)) -> Members {
-        let mut listing = Self { registry, members: Vec::new() };
+        let mut listing = Self { registry, members: Vec::new(), binder: None };
         describe(&mut listing);
         listing.members
     }
@@ -43,6 +63,13 @@ impl<'a, H> Listing<'a, H> {
         self.members.push((name, Member::Method));
         if let Some(registry) = &mut self.registry {
             registry.add_method(name, call);
+        } else if let Some(binder) = &mut self.binder {
+            let handle = binder.handle.clone();
+            let function =
+                binder.lua.create_function(move |lua, (_self, arguments): (Table, A)| {
+                    call(lua, &handle, arguments)
+                });
+            binder.bound.push(function.map(|function| (name, function)));
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod api;
 mod call;
+mod entry;
 mod fields;
 mod headers;
 mod library;

@@ -5,10 +5,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail};
-use mlua::{AnyUserData, Function, Table, Value};
+use mlua::{Table, Value};
 use prometheus::IntCounter;
 
 use super::call::{Call, RequestHandle, ResponseHandle, Stage};
+use super::entry::{Entry, Front, Hot};
 use super::sandbox::Sandbox;
 use super::{lint, steps};
 use crate::config::RoutingSettings;
@@ -55,11 +56,9 @@ impl ScriptMeters {
 /// One worker's copy of the script.
 pub struct Script {
     call: Rc<RefCell<Call>>,
-    route: Function,
-    on_response: Option<Function>,
-    on_failure: Option<Function>,
-    request: AnyUserData,
-    response: AnyUserData,
+    route: Entry,
+    on_response: Option<Entry>,
+    on_failure: Option<Entry>,
     meters: ScriptMeters,
     sandbox: Sandbox,
 }
@@ -87,20 +86,25 @@ impl Script {
             }
         };
         let lua = sandbox.lua();
-        let object = |name, real: mlua::Result<AnyUserData>| {
-            real.and_then(|real| steps::watched(lua, name, real)).map_err(describe)
+        let front = Front::new(lua, RequestHandle(call.clone())).map_err(describe)?;
+        let response = lua
+            .create_userdata(ResponseHandle(call.clone()))
+            .and_then(|real| steps::watched(lua, "res", real))
+            .map_err(describe)?;
+        let entry = |name, response| {
+            let entry = function(name)?.map(|run| front.entry(lua, run, response));
+            entry.transpose().map_err(describe)
+        };
+        let missing = || {
+            anyhow!(
+                "{}: there is no route function; add `function route(req) ... end`",
+                source.name
+            )
         };
         Ok(Self {
-            route: function("route")?.ok_or_else(|| {
-                anyhow!(
-                    "{}: there is no route function; add `function route(req) ... end`",
-                    source.name
-                )
-            })?,
-            on_response: function("on_response")?,
-            on_failure: function("on_failure")?,
-            request: object("req", lua.create_userdata(RequestHandle(call.clone())))?,
-            response: object("res", lua.create_userdata(ResponseHandle(call.clone())))?,
+            route: entry("route", None)?.ok_or_else(missing)?,
+            on_response: entry("on_response", Some(&response))?,
+            on_failure: entry("on_failure", Some(&response))?,
             call,
             meters,
             sandbox,
@@ -137,13 +141,14 @@ impl Script {
         request: Box<Request>,
         response: Option<Message>,
     ) -> (Box<Request>, Option<Message>) {
+        let hot = Hot::of(&request);
         self.call.borrow_mut().begin(now, stage, request, response);
         self.sandbox.refill();
         let result = match (stage, &self.on_response, &self.on_failure) {
             (Stage::Response, Some(function), _) | (Stage::Failure, _, Some(function)) => {
-                function.call((&self.request, &self.response))
+                function.call(hot)
             }
-            _ => self.route.call(&self.request),
+            _ => self.route.call(hot),
         };
         let (mut request, response) = self.call.borrow_mut().end();
         let problem = match result {

@@ -19,6 +19,12 @@ impl<'a> Address<'a> {
         Some(Self { display, uri: Uri::parse(uri)?, params: Params::parse(params)? })
     }
 
+    /// The user part of a value's URI, without the cost of checking the rest.
+    pub fn user_of(value: &'a [u8]) -> Option<&'a [u8]> {
+        let (_scheme, rest) = text::split_once(split(value)?.1, b':')?;
+        Some(text::split_once(rest, b'@')?.0)
+    }
+
     /// The tag of a value, without the cost of checking its URI.
     pub fn tag_of(value: &'a [u8]) -> Option<&'a [u8]> {
         Params::unchecked(split(value)?.2).get("tag")
@@ -27,7 +33,9 @@ impl<'a> Address<'a> {
 
 /// The display name, the URI and the parameters.
 fn split(value: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
-    let open = if value.starts_with(b"\"") {
+    let open = if value.starts_with(b"<") {
+        0
+    } else if value.starts_with(b"\"") {
         let rest = text::trim_start(&value[text::quoted_len(value)?..]);
         rest.starts_with(b"<").then_some(value.len() - rest.len())?
     } else {

@@ -3,7 +3,6 @@
 use super::text::{self, Class, TOKEN};
 
 static NAME: Class = Class::visible_but(b"=;,\"");
-static VALUE: Class = Class::visible_but(b";,\"");
 
 /// A parameter list, from its first semicolon on. Values keep their quotes and escapes.
 #[derive(Clone, Copy, Debug, Default)]
@@ -90,7 +89,7 @@ impl<'a> Params<'a> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn next<'a>(text: &'a [u8], names: &Class) -> Option<(Param<'a>, &'a [u8])> {
     let (name, mut rest) = names.split(text::trim_start(text.strip_prefix(b";")?));
     let mut value = &rest[..0];
@@ -98,7 +97,7 @@ fn next<'a>(text: &'a [u8], names: &Class) -> Option<(Param<'a>, &'a [u8])> {
         let after = text::trim_start(after);
         (value, rest) = match after.first() {
             Some(b'"') => after.split_at(text::quoted_len(after)?),
-            _ => VALUE.split(after),
+            _ => text::split_word(after, [b';', b',', b'"']),
         };
     }
     let raw = &text[..text.len() - rest.len()];

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use wide::u8x16;
+
 /// A set of bytes: the letters, the digits and some others.
 pub struct Class([bool; 256]);
 
@@ -63,26 +65,49 @@ pub fn is_token(text: &[u8]) -> bool {
     !text.is_empty() && TOKEN.holds(text)
 }
 
-/// The first of any of `wanted`, eight bytes at a step. Header values are too short to repay
-/// the dispatch and set-up of `memchr`.
+/// The first of any of `wanted`. Header values are too short to repay `memchr`'s dispatch.
 #[inline]
 pub fn find<const N: usize>(text: &[u8], wanted: [u8; N]) -> Option<usize> {
-    const ONES: u64 = u64::from_ne_bytes([1; 8]);
-    let (words, tail) = text.as_chunks();
-    for (at, word) in words.iter().enumerate() {
-        // A byte that the XOR has made zero borrows into its top bit; the lowest such is exact.
-        let zeros = |byte: &u8| {
-            let word = u64::from_le_bytes(*word) ^ (ONES * u64::from(*byte));
-            word.wrapping_sub(ONES) & !word
-        };
-        let found = wanted.iter().fold(0, |found, byte| found | zeros(byte)) & ONES << 7;
+    let in_block = |block: &[u8; 16]| {
+        let block = u8x16::new(*block);
+        let found = wanted
+            .iter()
+            .fold(u8x16::splat(0), |found, &byte| found | block.simd_eq(u8x16::splat(byte)));
+        Some(found.to_bitmask())
+            .filter(|&mask| mask != 0)
+            .map(|mask| mask.trailing_zeros() as usize)
+    };
+    let Some(last) = text.last_chunk() else {
+        return text.iter().position(|byte| wanted.iter().any(|wanted| wanted == byte));
+    };
+    let mut blocks = text.as_chunks().0.iter().enumerate();
+    // The last block overlaps the others, which are known by then to hold nothing.
+    blocks
+        .find_map(|(at, block)| Some(16 * at + in_block(block)?))
+        .or_else(|| Some(text.len() - 16 + in_block(last)?))
+}
+
+/// Splits `text` before its first space, control character or byte among `stops`.
+#[inline]
+pub fn split_word<const N: usize>(text: &[u8], stops: [u8; N]) -> (&[u8], &[u8]) {
+    let mut at = 0;
+    while let Some(block) = text[at..].first_chunk().copied().map(u8x16::new) {
+        let blank = block.min(u8x16::splat(b' ')).simd_eq(block);
+        let found = stops
+            .iter()
+            .fold(blank, |found, &byte| found | block.simd_eq(u8x16::splat(byte)))
+            .to_bitmask();
         if found != 0 {
-            return Some(at * 8 + found.trailing_zeros() as usize / 8);
+            return text.split_at(at + found.trailing_zeros() as usize);
         }
+        at += 16;
     }
-    tail.iter()
-        .position(|byte| wanted.iter().any(|wanted| wanted == byte))
-        .map(|at| text.len() - tail.len() + at)
+    text.split_at(
+        at + text[at..]
+            .iter()
+            .take_while(|&&byte| byte > b' ' && stops.iter().all(|&stop| stop != byte))
+            .count(),
+    )
 }
 
 /// Whether `text` is `word` in any case. The usual spelling is tried first.
@@ -236,14 +261,13 @@ pub fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     let mut rest = Some(value);
     std::iter::from_fn(move || {
         let text = rest?;
-        let comma = separating_comma(text);
+        let comma = find(text, [b',']).and_then(|_| separating_comma(text));
         rest = comma.map(|at| &text[at + 1..]);
         Some(trim(&text[..comma.unwrap_or(text.len())]))
     })
 }
 
 fn separating_comma(text: &[u8]) -> Option<usize> {
-    find(text, [b','])?;
     let mut at = 0;
     loop {
         at += find(&text[at..], [b',', b'"', b'<'])?;

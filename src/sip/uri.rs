@@ -93,7 +93,9 @@ impl<'a> Uri<'a> {
 
     fn with_sip_parts(mut self, mut rest: &'a [u8]) -> Option<Self> {
         // The user part may hold `?` and `;`, so only an `@` shows where it ends.
-        if let (userinfo, [b'@', after @ ..]) = USERINFO.split(rest) {
+        if let Some((userinfo, after)) =
+            text::split_once(rest, b'@').filter(|(userinfo, _)| USERINFO.holds(userinfo))
+        {
             (self.user, self.password) = match text::split_once(userinfo, b':') {
                 Some((user, password)) => (Some(user), Some(password)),
                 None => (Some(userinfo), None),

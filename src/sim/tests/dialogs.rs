@@ -82,7 +82,9 @@ fn a_signed_route_leads_to_no_third_address() {
         .expect(403);
     aimed().set("Call-ID", "another").send().expect(403);
     aimed().set("To", "<sip:bob@example.test>").send().expect(403);
-    aimed().set("Route", dialog.routes[0].replacen("<sip:A", "<sip:B", 1)).send().expect(403);
+    let mut altered = dialog.routes[0].clone();
+    altered.replace_range(40..41, if &altered[40..41] == "A" { "B" } else { "A" });
+    aimed().set("Route", altered).send().expect(403);
     victim.expect_nothing();
 }
 

@@ -16,3 +16,4 @@ mod script;
 mod standby;
 mod timers;
 mod trunks;
+mod trust;
