@@ -27,6 +27,8 @@ class Sipp(Process):
     """One run, which ends by itself after `calls` calls or `timeout` seconds.
 
     Call by call it goes round `rows`, each a user of ours and the user that it calls.
+    A test that allows no failure sets `at_once`, so that a slow machine slows the load and is not
+    overloaded by it.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Sipp(Process):
         rows: Iterable[tuple[str, str]] = (),
         calls: int | None = None,
         rate: int = 100,
+        at_once: int = 100_000,
         transport: str = "udp",
         host: str = "127.0.0.1",
         domain: str = DOMAIN,
@@ -52,7 +55,7 @@ class Sipp(Process):
         self._timeout = timeout
         command = ["sipp", "-sf", str(file), "-nostdin", "-i", host, "-p", str(port)]
         command += ["-t", {"udp": "u1", "tcp": "t1"}[transport], "-key", "domain", domain]
-        command += ["-r", str(rate), "-l", "100000", "-skip_rlimit", "-timeout", str(timeout)]
+        command += ["-r", str(rate), "-l", str(at_once), "-skip_rlimit", "-timeout", str(timeout)]
         command += ["-recv_timeout", "32000", "-buff_size", str(4 << 20), "-max_socket", "100"]
         command += ["-trace_stat", "-fd", "1", "-stf", str(self._statistics)]
         command += ["-trace_err", "-error_file", str(self._errors)]

@@ -3,7 +3,6 @@
 import json
 import signal
 from collections.abc import Callable
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -32,16 +31,14 @@ def contacts(server: Server) -> set[tuple[str, str, str, int]]:
     return {(item["user"], item["uri"], item["call_id"], item["cseq"]) for item in listed}
 
 
-def test_the_experiment_of_the_thesis(
-    make_server: MakeServer, stack: ExitStack, tmp_path: Path
-) -> None:
+def test_the_experiment_of_the_thesis(make_server: MakeServer, tmp_path: Path) -> None:
     """Chapter 6: 2,000 REGISTERs, two backups, and one of them failing midway."""
     users = [f"user{n}" for n in range(2000)]
     a, b, c = members(make_server, "abc", users)
 
     def register(some: list[str]) -> None:
-        sipp = stack.enter_context(Sipp.register(tmp_path, a.address(), some, rate=1000))
-        assert sipp.finish().successful == len(some)
+        with Sipp.register(tmp_path, a.address(), some, rate=1000, at_once=10) as sipp:
+            assert sipp.finish().successful == len(some), sipp.errors()
 
     register(users[:1000])
     await_sync([a, b, c])

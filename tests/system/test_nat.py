@@ -11,7 +11,8 @@ from harness import DOMAIN, Baresip, Namespace, Phone, Server, wait_until, whole
 from harness.nat import PUBLIC, home
 from harness.services import Rtpengine
 
-MAPPING_SECONDS = 3
+# Several keep-alives long, so that a stall of the machine does not end a mapping.
+MAPPING_SECONDS = 6
 
 
 @pytest.fixture

@@ -88,7 +88,9 @@ def test_pages_hold_everything_once(stopped: Server, stack: ExitStack) -> None:
     stopped.add_users(users)
     stopped.start()
     for port in (5080, 5081):
-        run = Sipp.register(stopped.folder, stopped.address(), users, port=port, rate=500)
+        run = Sipp.register(
+            stopped.folder, stopped.address(), users, port=port, rate=500, at_once=10
+        )
         assert stack.enter_context(run).finish().successful == len(users)
     everyone = sorted(f"{user}@{DOMAIN}" for user in users)
     for path, copies in [("/users?limit=50", 1), (f"/contacts?limit=7&domain={DOMAIN}", 2)]:

@@ -23,7 +23,9 @@ def test_users_register_and_call_each_other(
     register(stopped.start(), users, transport)
     pairs = list(zip(users, reversed(users), strict=True))
     callee = stack.enter_context(Sipp.callee(stopped.folder, calls=200, transport=transport))
-    caller = Sipp.caller(stopped.folder, stopped.address(), pairs, calls=200, transport=transport)
+    caller = Sipp.caller(
+        stopped.folder, stopped.address(), pairs, calls=200, at_once=10, transport=transport
+    )
     for run in (stack.enter_context(caller), callee):
         statistics = run.finish()
         assert (statistics.successful, statistics.failed) == (200, 0), run.errors()

@@ -78,14 +78,23 @@ def test_thirty_seconds_without_postgres_fail_nothing(
     stopped.configure(store={"url": postgres.url})
     stopped.add_users(USERS)
     server, callees, newcomers = stopped.start(), USERS[:100], USERS[100:3100]
-    with Sipp.register(tmp_path, server.address(), callees, rate=500) as first:
+    with Sipp.register(tmp_path, server.address(), callees, rate=500, at_once=10) as first:
         assert first.finish().successful == len(callees)
     stack.enter_context(Sipp.callee(tmp_path, timeout=120))
     pairs = zip(reversed(callees), callees, strict=True)
-    calls = Sipp.caller(tmp_path, server.address(), pairs, calls=5000, rate=50, timeout=120)
+    calls = Sipp.caller(
+        tmp_path, server.address(), pairs, calls=5000, rate=50, at_once=10, timeout=120
+    )
     # It goes round the users, so that later registrations are refreshes with a new Call-ID.
     registrations = Sipp.register(
-        tmp_path, server.address(), newcomers, port=5082, calls=20_000, rate=200, timeout=120
+        tmp_path,
+        server.address(),
+        newcomers,
+        port=5082,
+        calls=20_000,
+        rate=200,
+        at_once=10,
+        timeout=120,
     )
     load = [stack.enter_context(calls), stack.enter_context(registrations)]
     wait_until(lambda: server.metric("tandem_store_rows_written_total") > 150)
@@ -100,10 +109,10 @@ def test_thirty_seconds_without_postgres_fail_nothing(
     wait_until(lambda: server.metric("tandem_store_up") == 1)
 
     for sipp in load:
+        wait_until(lambda sipp=sipp: sipp.statistics().successful > 1000, "the load", timeout=60)
         statistics = sipp.wind_down()
         print(f"{statistics.successful} succeeded, {statistics.failed} failed")
         assert statistics.failed == 0, sipp.errors()
-        assert statistics.successful > 1000
     wait_until(lambda: server.metric("tandem_store_backlog") == 0)
 
     def table() -> list[str]:

@@ -55,6 +55,8 @@
     m=audio [media_port] RTP/AVP 0
   ]]></send>
   <label id="ringing"/>
+  <!-- A retransmission of the first INVITE is challenged too. -->
+  <recv response="407" optional="true"/>
   <recv response="100" optional="true"/>
   <recv response="180" optional="true"/>
   <recv response="200" rrs="true" rtd="true"/>

@@ -28,5 +28,7 @@
     Content-Length: 0
   ]]></send>
   <recv response="100" optional="true"/>
+  <!-- A retransmission of the first REGISTER is challenged too. -->
+  <recv response="401" optional="true"/>
   <recv response="200" rtd="true"/>
 </scenario>
