@@ -69,7 +69,7 @@ pub fn is_token(text: &[u8]) -> bool {
 #[inline]
 pub fn find<const N: usize>(text: &[u8], wanted: [u8; N]) -> Option<usize> {
     let in_block = |block: &[u8; 16]| {
-        let block = u8x16::new(*block);
+        let block = u8x16::from_array(*block);
         let found = wanted
             .iter()
             .fold(u8x16::splat(0), |found, &byte| found | block.simd_eq(u8x16::splat(byte)));
@@ -91,7 +91,7 @@ pub fn find<const N: usize>(text: &[u8], wanted: [u8; N]) -> Option<usize> {
 #[inline]
 pub fn split_word<const N: usize>(text: &[u8], stops: [u8; N]) -> (&[u8], &[u8]) {
     let mut at = 0;
-    while let Some(block) = text[at..].first_chunk().copied().map(u8x16::new) {
+    while let Some(block) = text[at..].first_chunk().copied().map(u8x16::from_array) {
         let blank = block.min(u8x16::splat(b' ')).simd_eq(block);
         let found = stops
             .iter()
