@@ -51,6 +51,6 @@ impl<'a> Fields<'a> {
     }
 
     pub fn hex(&self, name: &str) -> Option<u64> {
-        u64::from_str_radix(self.text(name)?, 16).ok()
+        text::hex_number(self.text(name)?.as_bytes())
     }
 }

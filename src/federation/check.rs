@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use super::digest::{BUCKETS, Digest, Fields, MOST_BUCKETS_SPLIT, TURN, View};
 use super::link::{self, Awaited, Link};
-use super::register::{hex_number, put};
+use super::register::put;
 use crate::sip::{Message, text};
 use crate::time::UnixTime;
 
@@ -143,7 +143,7 @@ impl Check {
             Question::Fetch(mut wants) => {
                 if let Some((done, params)) = resume {
                     let done = usize::try_from(text::number(done)?).ok()?;
-                    let from = hex_number(params.get("from")?)?;
+                    let from = text::hex_number(params.get("from")?)?;
                     wants.get_mut(done).filter(|want| done > 0 || from > want.from)?.from = from;
                     self.to_fetch.extend(wants.drain(done..));
                 }

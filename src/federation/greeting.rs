@@ -7,7 +7,6 @@ use foldhash::fast::FixedState;
 
 use super::link::{self, VERSION};
 use super::local::Local;
-use super::register::hex_number;
 use crate::config::Domain;
 use crate::members::DomainKey;
 use crate::node::NodeName;
@@ -100,7 +99,7 @@ impl Greeting {
         let domains: Option<_> = lines.filter(|line| !line.is_empty()).map(read_domain).collect();
         let typed = message.get(Name::ContentType) == Some(CONTENT_TYPE.as_bytes());
         Ok(Self {
-            boot: hex_number(field("boot")?).ok_or_else(malformed)?,
+            boot: text::hex_number(field("boot")?).ok_or_else(malformed)?,
             domains: domains.filter(|_| typed).ok_or_else(malformed)?,
         })
     }

@@ -57,7 +57,7 @@ pub struct Link {
     /// Responses come in the order of their requests.
     awaited: VecDeque<Awaited>,
     requests: u64,
-    pub heard: Instant,
+    heard: Instant,
     spoke: Instant,
     progress: Instant,
 }

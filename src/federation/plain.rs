@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use super::local::{Local, Pace};
 use super::outbox::{Outbox, Sent};
-use super::register::{self, hex_number, put};
+use super::register::{self, put};
 use super::tally::{Tally, Topic};
 use super::{Output, PeerState, PeerStatus, link};
-use crate::sip::{MAGIC_COOKIE, Message};
+use crate::sip::{MAGIC_COOKIE, Message, text};
 use crate::time::{Instant, Now};
 
 /// Few enough to fit in a socket's default buffer.
@@ -136,7 +136,7 @@ impl Plain {
     pub fn handle_datagram(&mut self, now: Now, bytes: &[u8]) -> Option<()> {
         let response = Message::parse(bytes)?;
         let status = response.status().filter(|status| status.is_final())?;
-        let branch = hex_number(response.top_via()?.branch().strip_prefix(MAGIC_COOKIE)?)?;
+        let branch = text::hex_number(response.top_via()?.branch().strip_prefix(MAGIC_COOKIE)?)?;
         let Transaction { sent, .. } = self.transactions.remove(&branch)?;
         self.tally.heard = Some(now.instant);
         let answer = link::describe(&response);

@@ -114,9 +114,9 @@ pub fn read(request: &Message, mut node: impl FnMut(&[u8]) -> Option<NodeName>) 
         return None;
     }
     Some(Binding {
-        key: BindingKey(hex_number(key)?),
+        key: BindingKey(text::hex_number(key)?),
         version: Version {
-            clock: hex_number(state.get("clock")?)?,
+            clock: text::hex_number(state.get("clock")?)?,
             node: node(state.get("node")?)?,
         },
         zombie: state.has("zombie"),
@@ -144,8 +144,4 @@ fn is_sound(details: &Details<'_>) -> bool {
 /// Empty if the header is absent.
 fn at_most_one<'a>(mut values: impl Iterator<Item = &'a [u8]>) -> Option<&'a [u8]> {
     Some(values.next().unwrap_or_default()).filter(|_| values.next().is_none())
-}
-
-pub fn hex_number(digits: &[u8]) -> Option<u64> {
-    u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
 }

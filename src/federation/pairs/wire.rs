@@ -7,7 +7,7 @@ use crate::auth::fields::Fields;
 use crate::auth::pairs::{Entry, Issuer, SetId, Terms};
 use crate::auth::{BUCKETS, Span};
 use crate::location::Aor;
-use crate::sip::{Message, Reply};
+use crate::sip::{Message, Reply, text};
 
 pub const EVENT: &str = "pairs";
 pub const OFFER: &str = "Pairs-Offer";
@@ -123,7 +123,7 @@ pub fn read_digests(body: &[u8]) -> Option<Vec<u64>> {
     let mut digests = vec![0; BUCKETS];
     for line in str::from_utf8(body).ok()?.lines() {
         let (bucket, digest) = line.split_once(' ')?;
-        *digests.get_mut(bucket.parse::<usize>().ok()?)? = u64::from_str_radix(digest, 16).ok()?;
+        *digests.get_mut(bucket.parse::<usize>().ok()?)? = text::hex_number(digest.as_bytes())?;
     }
     Some(digests)
 }
