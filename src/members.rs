@@ -28,13 +28,16 @@ pub struct DomainKey {
 }
 
 impl DomainKey {
-    /// It depends on who the members are, so taking one out, or only its `[[peer]]` block, makes
-    /// that member's copy worthless.
+    /// It depends on the members' names and fingerprints, so taking one out, or only its `[[peer]]`
+    /// block, or replacing its key, makes that member's copy worthless.
     pub fn new(secret: &Secret, settings: &Settings, domain: &Domain) -> Self {
         let node = settings.node.name;
-        let listed = |member: &NodeName| settings.peers.iter().any(|peer| peer.name == *member);
-        let members: BTreeSet<&str> =
-            domain.others(node).filter(listed).map(NodeName::as_str).collect();
+        let card = |member: NodeName| {
+            let peer = settings.peers.iter().find(|peer| peer.name == member)?;
+            Some((member.as_str(), peer.fingerprint.map(|it| it.to_string()).unwrap_or_default()))
+        };
+        let cards: BTreeMap<&str, String> = domain.others(node).filter_map(card).collect();
+        let members = cards.iter().flat_map(|(name, fingerprint)| [*name, fingerprint]);
         let parts: Vec<&str> = ["route", &domain.name].into_iter().chain(members).collect();
         Self {
             id: KeyId::new(node, &domain.name),

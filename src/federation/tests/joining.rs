@@ -199,3 +199,14 @@ fn the_service_gets_notices_and_their_responses() {
     assert!(entries.ends_with("up b example.test, response b 7 HELLO, down b"), "{entries}");
     assert_eq!(mesh.sites[B].diary.entries.lock().last().unwrap(), "notify a example.test");
 }
+
+#[test]
+fn replacing_a_members_key_replaces_the_route_keys_that_it_knew() {
+    let mut mesh = Mesh::joined(3);
+    let old = mesh.sites[A].domain_key();
+    mesh.reload(A, &(cards(3).replace("0002'", "0009'") + &roles(3)));
+    mesh.run(2_000);
+    let new = mesh.sites[A].domain_key();
+    assert_ne!(new.secret, old.secret);
+    assert_eq!(mesh.process(B).members.key(old.id), Some((name(A), new.secret)));
+}
