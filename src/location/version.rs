@@ -22,17 +22,20 @@ impl Version {
 }
 
 /// Never goes back, and stays ahead of every version that it has seen.
+///
+/// It gives only even numbers. The odd one after a registration's is for the zombie of its dead
+/// flow, which so never ties with another registration.
 #[derive(Default)]
 pub(super) struct Clock(AtomicU64);
 
 impl Clock {
     pub fn tick(&self, now: UnixTime) -> u64 {
         self.observe(now.0 << COUNTER_BITS);
-        self.0.fetch_add(1, Ordering::Relaxed) + 1
+        self.0.fetch_add(2, Ordering::Relaxed) + 2
     }
 
     pub fn observe(&self, clock: u64) {
-        self.0.fetch_max(clock, Ordering::Relaxed);
+        self.0.fetch_max(clock.saturating_add(1) & !1, Ordering::Relaxed);
     }
 
     /// Only for a wall clock that was wrong and has been set back.

@@ -240,3 +240,18 @@ fn there_may_be_more_peers_than_bits_in_a_word() {
     let marks = mesh.sites[A].rows.values().flat_map(|row| &row.marks).map(|name| name.as_str());
     assert!(marks.eq(names.iter().filter(|name| *name != "p66")));
 }
+
+#[test]
+fn a_dead_flow_loses_to_the_next_registration_at_a_slower_member() {
+    for (holder, slower) in [(A, B), (B, A)] {
+        let mut mesh = Mesh::joined(2);
+        mesh.sites[slower].skew = -5_000;
+        mesh.register(holder, "bob", 600);
+        mesh.run(200);
+        let now = mesh.now(holder).unix;
+        assert_eq!(mesh.process(holder).location.retire(&aor("bob"), now, |_| true), 1);
+        mesh.register(slower, "bob", 600);
+        mesh.run(200);
+        assert!(mesh.rings(A, "bob") && mesh.rings(B, "bob"), "held by {holder}");
+    }
+}
