@@ -9,6 +9,7 @@ use super::outbox::{Outbox, Sent};
 use super::{PeerState, PeerStatus};
 use crate::config::Peer;
 use crate::metrics::Registry;
+use crate::sip::Reply;
 use crate::time::{Instant, Now};
 
 type Reading = fn(&PeerStatus) -> f64;
@@ -132,10 +133,14 @@ impl Tally {
     }
 
     pub fn refuse(&mut self, refusal: Refusal) {
+        self.refuse_with(refusal, &refusal.reply());
+    }
+
+    /// For a refusal that has words of its own.
+    pub fn refuse_with(&mut self, refusal: Refusal, reply: &Reply) {
         self.refused[refusal as usize].inc();
         if !self.has(Topic::Refused) {
-            let reason = refusal.reply().reason;
-            self.report(Topic::Refused, format!("refused what it sent: {reason}"));
+            self.report(Topic::Refused, format!("refused what it sent: {}", reply.reason));
         }
     }
 

@@ -79,7 +79,15 @@ impl Session {
             }
             Some(Method::Notify) if uri.user.is_none() => {
                 let domain = self.agreed.get(&uri.host.to_string()).ok_or(Refusal::Domain)?;
-                return Ok(local.service.handle_notify(now, self.peer, domain, request));
+                let (reply, body) = local.service.handle_notify(now, self.peer, domain, request);
+                // The service's other statuses only pace a peer that is doing nothing wrong.
+                match reply.status.0 {
+                    400 => account.tally.refuse_with(Refusal::Malformed, &reply),
+                    403 => account.tally.refuse_with(Refusal::Domain, &reply),
+                    489 => account.tally.refuse_with(Refusal::Unsupported, &reply),
+                    _ => {}
+                }
+                return Ok((reply, body));
             }
             Some(Method::Notify) => match request.named("Event").next().unwrap_or_default() {
                 b"tandem-bindings" => self.intake(now, local, account).many(request.body()),

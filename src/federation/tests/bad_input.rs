@@ -109,6 +109,20 @@ fn a_notice_for_another_domain_never_reaches_the_service() {
 }
 
 #[test]
+fn what_the_service_refuses_is_counted_unless_it_only_says_to_wait() {
+    let mut mesh = Mesh::joined(2);
+    for status in [200, 400, 403, 481, 486, 489, 503] {
+        let text = notify(&format!("pairs\r\nAnswer-With: {status}"), "");
+        tell(&mut mesh, &text.replace("a@tandem.invalid", "example.test"));
+    }
+    for reason in ["malformed", "domain", "unsupported"] {
+        let series = format!("tandem_peer_refused_total{{peer=\"b\",reason=\"{reason}\"}}");
+        assert_eq!(mesh.process(A).registry.value(&series), 1.0, "{reason}");
+    }
+    assert_eq!(mesh.status(A, B).refused, 3);
+}
+
+#[test]
 fn what_cannot_be_framed_or_matched_ends_the_link() {
     let oversize = GOOD.replace("Content-Length: 0", "Content-Length: 99999999");
     for text in [&oversize, "\x16\x03\x01\r\n\r\n", "SIP/2.0 200 OK\r\nContent-Length: 0\r\n\r\n"] {

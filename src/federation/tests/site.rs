@@ -15,7 +15,7 @@ use crate::metrics::Registry;
 use crate::node::NodeName;
 use crate::registrar::Registration;
 use crate::secret::Secret;
-use crate::sip::{Message, Reply};
+use crate::sip::{Message, Reply, text};
 use crate::time::{Now, UnixTime};
 
 pub const DOMAIN: &str = "example.test";
@@ -71,7 +71,8 @@ impl Service for Diary {
         request: &Message,
     ) -> (Reply, Vec<u8>) {
         self.entries.lock().push(format!("notify {peer} {domain}"));
-        (Reply::new(200), request.body().to_ascii_uppercase())
+        let status = request.named("Answer-With").next().and_then(text::number).unwrap_or(200);
+        (Reply::new(status as u16), request.body().to_ascii_uppercase())
     }
 
     fn handle_response(&mut self, _: Now, peer: NodeName, id: u64, response: &Message) {
