@@ -143,8 +143,10 @@ impl Member {
             return;
         }
         self.end_session(now, local);
-        tracing::info!(%peer, "the link to the peer is up");
         let account = &mut self.account;
+        if account.tally.may_log() {
+            tracing::info!(%peer, "the link to the peer is up");
+        }
         account.tally.links.inc();
         account.tally.clear(Topic::Identity);
         account.tally.clear(Topic::Connection);

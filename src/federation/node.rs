@@ -234,9 +234,11 @@ impl Federation {
     pub fn handle_timeout(&mut self, now: Now) {
         let mut pace = self.unmark().max(self.local.rewind.advance(&self.local.location, now.unix));
         for member in self.members.values_mut() {
+            member.account.tally.advance(now.instant);
             pace = pace.max(member.advance(now, true, &mut self.local));
         }
         for plain in self.registrars.values_mut() {
+            plain.tally.advance(now.instant);
             pace = pace.max(plain.advance(now, &mut self.local));
         }
         self.look_for_detours(now.instant);

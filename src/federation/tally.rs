@@ -1,6 +1,7 @@
 //! Each peer's counters and problems, for Prometheus, the log and `tandem peer status`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use prometheus::{GaugeVec, Histogram, IntCounter, IntCounterVec, Opts};
 
@@ -11,6 +12,13 @@ use crate::config::Peer;
 use crate::metrics::Registry;
 use crate::sip::Reply;
 use crate::time::{Instant, Now};
+
+/// A peer can cause this many lines in the log at once, and then one for each `LINE_INTERVAL`.
+const LINE_BURST: u32 = 20;
+const LINE_INTERVAL: Duration = Duration::from_secs(5);
+
+/// In bytes. A problem may quote the peer.
+const LONGEST_PROBLEM: usize = 2_000;
 
 type Reading = fn(&PeerStatus) -> f64;
 
@@ -104,6 +112,10 @@ pub struct Tally {
     refused: [IntCounter; Refusal::ALL.len()],
     delay: Histogram,
     problems: BTreeMap<Topic, String>,
+    /// The problems that wait for a line in the log.
+    unlogged: BTreeSet<Topic>,
+    lines_left: u32,
+    next_line: Instant,
 }
 
 impl Tally {
@@ -124,6 +136,9 @@ impl Tally {
                 .map(|why| metrics.refused.with_label_values(&[name, why.label()])),
             delay: metrics.delay.clone(),
             problems: BTreeMap::new(),
+            unlogged: BTreeSet::new(),
+            lines_left: LINE_BURST,
+            next_line: Instant(0),
         }
     }
 
@@ -144,21 +159,51 @@ impl Tally {
         }
     }
 
-    /// Logs a problem when it is new. What a peer can repeat at will is logged only once.
+    /// Logs a problem when it is new. One whose words change by themselves is logged only once.
     pub fn report(&mut self, topic: Topic, problem: String) {
         let may_vary = matches!(topic, Topic::Clock | Topic::Rejected);
-        if self.problems.get(&topic).is_none_or(|known| *known != problem && !may_vary) {
-            tracing::warn!(peer = %self.peer.name, "{problem}");
-        }
+        let known = self.problems.remove(&topic);
         self.note(topic, problem);
+        if known.is_none_or(|known| known != self.problems[&topic] && !may_vary) {
+            self.unlogged.insert(topic);
+            self.log();
+        }
     }
 
-    pub fn note(&mut self, topic: Topic, problem: String) {
+    pub fn note(&mut self, topic: Topic, mut problem: String) {
+        if problem.len() > LONGEST_PROBLEM {
+            problem.truncate(problem.floor_char_boundary(LONGEST_PROBLEM));
+            problem.push('…');
+        }
         self.problems.insert(topic, problem);
     }
 
     pub fn clear(&mut self, topic: Topic) {
         self.problems.remove(&topic);
+        self.unlogged.remove(&topic);
+    }
+
+    /// Takes a line from the peer's allowance, if there is one.
+    pub fn may_log(&mut self) -> bool {
+        self.lines_left.checked_sub(1).map(|left| self.lines_left = left).is_some()
+    }
+
+    /// Fills the allowance, and logs the problems that had to wait and still stand.
+    pub fn advance(&mut self, now: Instant) {
+        if self.next_line <= now {
+            self.next_line = now + LINE_INTERVAL;
+            self.lines_left = (self.lines_left + 1).min(LINE_BURST);
+            self.log();
+        }
+    }
+
+    fn log(&mut self) {
+        while let Some(&topic) = self.unlogged.first()
+            && self.may_log()
+        {
+            self.unlogged.remove(&topic);
+            tracing::warn!(peer = %self.peer.name, "{}", self.problems[&topic]);
+        }
     }
 
     pub fn has(&self, topic: Topic) -> bool {
@@ -190,5 +235,26 @@ impl Tally {
             coverage: Vec::new(),
             problems: self.problems.values().cloned().collect(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_problems_is_cut_short_and_the_last_is_logged_later() {
+        let peer = toml::from_str("name = 'b'").unwrap();
+        let mut tally = Tally::new(&peer, &Metrics::new(&Registry::default()));
+        let mut logged = 0;
+        for round in 0..1_000 {
+            tally.advance(Instant(round));
+            tally.report(Topic::Roles, format!("{}{}", round % 2, "é".repeat(5_000)));
+            logged += u32::from(tally.unlogged.is_empty());
+        }
+        assert_eq!(logged, LINE_BURST);
+        assert!(tally.problems[&Topic::Roles].len() < LONGEST_PROBLEM + 4);
+        tally.advance(Instant(0) + LINE_INTERVAL);
+        assert!(tally.unlogged.is_empty() && !tally.may_log());
     }
 }

@@ -74,7 +74,7 @@ impl Session {
         let clean = check.clean;
         if clean {
             account.tally.clear(Topic::Refused);
-            if !repair.current {
+            if !repair.current && account.tally.may_log() {
                 tracing::info!(peer = %self.peer, "up to date with the peer");
             }
         } else {
