@@ -140,7 +140,8 @@ impl Intake<'_> {
         if !self.agreed.contains(&domain) {
             return Err(Refusal::Domain);
         }
-        if request.bytes().len() > register::LARGEST + LINK_HEADERS {
+        let aor = Aor::new(&user, &domain);
+        if aor.is_oversized() || request.bytes().len() > register::LARGEST + LINK_HEADERS {
             return Err(Refusal::TooMuch);
         }
         let binding = register::read(request, |name| self.names.get(name, self.local))
@@ -152,7 +153,7 @@ impl Intake<'_> {
         if binding.keep_until > latest + LONGEST_LIFE {
             return Err(Refusal::TooMuch);
         }
-        let (aor, capacity) = (Aor::new(&user, &domain), settings.federation.max_bindings);
+        let capacity = settings.federation.max_bindings;
         self.local.location.merge(&aor, binding, self.now, capacity).ok_or(Refusal::TooMuch)
     }
 }

@@ -14,6 +14,9 @@ use crate::sip::text;
 pub struct Aor(Arc<str>);
 
 impl Aor {
+    /// In bytes, without escapes. Even with them, the address then fits a key in Postgres.
+    pub const LONGEST_USER: usize = 255;
+
     /// `user` is plain: the caller has undone a URI's escapes.
     pub fn new(user: &[u8], domain: &str) -> Self {
         let plain = |byte: &u8| byte.is_ascii_graphic() && !matches!(byte, b'%' | b'@');
@@ -57,6 +60,12 @@ impl Aor {
 
     pub fn domain(&self) -> &str {
         self.split().1
+    }
+
+    /// Whether it is too long to be stored.
+    pub fn is_oversized(&self) -> bool {
+        self.0.len() > Self::LONGEST_USER
+            && text::unescape(self.user().as_bytes()).len() > Self::LONGEST_USER
     }
 
     /// As a `sip:` URI.

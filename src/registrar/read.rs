@@ -35,6 +35,9 @@ impl<'a> Registration<'a> {
     pub(super) fn read(&self) -> Result<Asked<'a>, Reply> {
         let request = self.request;
         self.check_extensions()?;
+        if self.aor.is_oversized() {
+            return Err(Reply::because(400, "User Name Too Long"));
+        }
         if request.call_id().len() > LONGEST_CALL_ID {
             return Err(Reply::because(400, "Call-ID Too Long"));
         }

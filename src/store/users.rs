@@ -10,13 +10,11 @@ use crate::auth::{Hashes, Subscriber};
 use crate::location::Aor;
 use crate::sip::text;
 
-const LONGEST_NAME: usize = 255;
-
 /// The `domain` and `username` columns. The name is stored as it is typed, without escapes.
 pub(super) fn name_columns(user: &Aor) -> Result<[Value; 2]> {
     let name = text::unescape(user.user().as_bytes());
     match str::from_utf8(&name) {
-        Ok(name) if (1..=LONGEST_NAME).contains(&name.len()) && !name.contains('\0') => {
+        Ok(name) if (1..=Aor::LONGEST_USER).contains(&name.len()) && !name.contains('\0') => {
             Ok([user.domain().into(), name.into()])
         }
         _ => Err(StoreError::BadName(user.clone())),

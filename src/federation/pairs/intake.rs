@@ -157,6 +157,8 @@ impl Intake {
         let mut entries =
             wire::entries(request, domain, &set.terms).ok_or_else(|| malformed(wire::ENTRY))?;
         let (arrived, mut room) = (entries.len(), most_users.saturating_sub(set.count()));
+        // The store would refuse such a row, and no use of a complete pair could then be committed.
+        entries.retain(|entry| !entry.user.is_oversized());
         if arrived > room {
             // Those who are already held must still get their new passwords.
             entries.retain(|entry| {
@@ -164,8 +166,8 @@ impl Intake {
                     || set.holds(&entry.user)
                     || room.checked_sub(1).map(|left| room = left).is_some()
             });
-            metrics.dropped.inc_by((arrived - entries.len()) as u64);
         }
+        metrics.dropped.inc_by((arrived - entries.len()) as u64);
         metrics.received.inc_by(entries.len() as u64);
         match delivery.content {
             Content::Changes => entries.into_iter().for_each(|entry| sets.apply(entry, true)),

@@ -37,7 +37,9 @@ fn notify(event: &str, body: &str) -> String {
 #[test]
 fn each_bad_binding_is_refused_counted_and_changes_nothing() {
     let huge = format!("User-Agent: {}", "x".repeat(200_000));
+    let long_name = format!("{}@example.test", "x".repeat(256));
     let cases = [
+        ("bob@example.test", &*long_name, "413", "too_much"),
         ("bob@example.test", "bob@private.test", "403", "domain"),
         ("bob@example.test", "example.test", "400", "malformed"),
         ("Call-ID: c", "Call-ID:", "400", "malformed"),

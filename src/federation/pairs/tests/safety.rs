@@ -294,3 +294,16 @@ fn a_malformed_notify_is_refused_and_changes_nothing() {
         assert!(federation.member("b").stored == stored);
     }
 }
+
+#[test]
+fn a_name_too_long_to_store_is_left_out_and_holds_up_no_other() {
+    let mut federation = Federation::apart("primary = 'a'\nbackups = ['b']\npairs = 'complete'");
+    for user in ["y".repeat(255), "x".repeat(256)] {
+        federation.set_user(&user, Some(subscriber(&user)));
+    }
+    federation.connect("a", "b");
+    federation.run(1);
+    assert_eq!(federation.coverage("b", "a").covered, 3);
+    assert!(federation.member("b").stored.keys().all(|(_, key)| !key.contains("xxx")));
+    assert_eq!(federation.status(&Phone::new("alice"), "b"), 200);
+}
