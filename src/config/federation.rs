@@ -20,7 +20,8 @@ pub struct FederationSettings {
     pub advertise: Option<HostPort>,
     /// Time between comparisons with each peer while all are reachable.
     pub check_interval: NonZeroU32,
-    /// With this many bindings and zombies in the table, peers may add no more.
+    /// With this many bindings and zombies in the table, peers may add no more to a domain that
+    /// has its equal share of them.
     pub max_bindings: usize,
 }
 

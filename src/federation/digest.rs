@@ -74,9 +74,10 @@ impl View<'_> {
         let mut looked_at = 0;
         self.location.visit(bucket.into(), |aor, binding| {
             looked_at += 1;
-            if binding.keep_until > horizon && self.agreed.contains(aor.domain()) {
+            let keep_until = binding.shared_until();
+            if keep_until > horizon && self.agreed.contains(aor.domain()) {
                 let (place, version) = (aor.stable_hash(), binding.version);
-                let numbers = [place, binding.key.0, version.clock, binding.keep_until.0];
+                let numbers = [place, binding.key.0, version.clock, keep_until.0];
                 let numbers = numbers.map(u64::to_be_bytes);
                 let hash = stable_hash(&[numbers.as_flattened(), version.node.as_str().as_bytes()]);
                 see(Item {

@@ -15,9 +15,6 @@ use crate::time::UnixTime;
 /// How far ahead of our clock a version may be.
 pub const MOST_SKEW: Duration = Duration::from_secs(60);
 
-/// More than any `registrar.max_expires`.
-const LONGEST_LIFE: Duration = Duration::from_secs(366 * 86_400);
-
 /// Bindings may name former members, but a name is never freed, so each peer has a quota.
 const MOST_STRANGERS: usize = 256;
 
@@ -146,11 +143,10 @@ impl Intake<'_> {
         }
         let binding = register::read(request, |name| self.names.get(name, self.local))
             .ok_or(Refusal::Malformed)?;
-        let latest = self.now + MOST_SKEW;
-        if binding.version.time() > latest {
+        if binding.version.time() > self.now + MOST_SKEW {
             return Err(Refusal::Future);
         }
-        if binding.keep_until > latest + LONGEST_LIFE {
+        if binding.keep_until > binding.shared_until() || binding.details().is_oversized() {
             return Err(Refusal::TooMuch);
         }
         let capacity = settings.federation.max_bindings;

@@ -8,8 +8,8 @@ use crate::node::NodeName;
 use crate::sip::{Address, Message, Name, Params, QValue, text};
 use crate::time::UnixTime;
 
-/// Twice what a phone can send, unless `limits.message_bytes` is raised.
-pub const LARGEST: usize = 128 * 1024;
+/// More than a binding takes with every part at its limit.
+pub const LARGEST: usize = 8 * 1024;
 
 pub fn put(out: &mut Vec<u8>, parts: &[&[u8]]) {
     parts.iter().for_each(|part| out.extend_from_slice(part));
@@ -43,7 +43,9 @@ pub fn write_ordinary(out: &mut Vec<u8>, aor: &Aor, binding: &Binding, cseq: u32
 pub fn write(out: &mut Vec<u8>, aor: &Aor, binding: &Binding, now: UnixTime) -> bool {
     let start = out.len();
     write_ordinary(out, aor, binding, binding.cseq, now);
-    let Binding { key, version, expires, keep_until, holder, .. } = binding;
+    let Binding { key, version, holder, .. } = binding;
+    let keep_until = binding.shared_until();
+    let expires = binding.expires.min(keep_until);
     _ = write!(
         out,
         "Tandem-Binding: {:x};clock={:x};node={};holder={holder};expires={};keep={}{}{}\r\n",
@@ -132,10 +134,8 @@ pub fn read(request: &Message, mut node: impl FnMut(&[u8]) -> Option<NodeName>) 
 }
 
 fn is_sound(details: &Details<'_>) -> bool {
-    let Details { contact, params, instance, call_id, user_agent, path, flow } = *details;
-    let fits = |field: &&[u8]| field.len() <= u16::MAX.into();
-    [contact, params, instance, call_id, user_agent, path].iter().all(fits)
-        && !call_id.is_empty()
+    let Details { instance, call_id, path, flow, .. } = *details;
+    !call_id.is_empty()
         && instance.iter().all(|byte| byte.is_ascii_graphic() && !b"\"\\<>".contains(byte))
         && (path.is_empty() || text::list(path).all(|hop| Address::parse(hop).is_some()))
         && (flow.is_empty() || details.flow().is_some())

@@ -1,6 +1,7 @@
 //! One contact of an address of record.
 
 use std::num::NonZeroU32;
+use std::time::Duration;
 
 use super::Version;
 use crate::net::Flow;
@@ -8,6 +9,11 @@ use crate::node::NodeName;
 use crate::secret::stable_hash;
 use crate::sip::{QValue, Uri};
 use crate::time::UnixTime;
+
+/// How long after its version's time a binding can matter in a domain that has other members. So
+/// long, at most, does what a member wrote outlast its removal. It is part of the protocol: with
+/// a limit of its own, each member would refuse or change what another accepts.
+pub const LONGEST_SHARED: Duration = Duration::from_secs(86_400);
 
 /// Tells one binding from the others of its address of record, on every node alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -69,6 +75,20 @@ pub struct Details<'a> {
 pub struct Packed(Box<[u8]>);
 
 impl Details<'_> {
+    /// Bounds on what one binding keeps; real phones with push tokens stay under half of each.
+    pub const LONGEST_CONTACT: usize = 2048;
+    pub const LONGEST_PATH: usize = 2048;
+    pub const LONGEST_CALL_ID: usize = 512;
+    pub const LONGEST_USER_AGENT: usize = 128;
+
+    /// Whether it holds more than the registrar would have kept.
+    pub fn is_oversized(&self) -> bool {
+        self.contact.len() + self.params.len() + self.instance.len() > Self::LONGEST_CONTACT
+            || self.path.len() > Self::LONGEST_PATH
+            || self.call_id.len() > Self::LONGEST_CALL_ID
+            || self.user_agent.len() > Self::LONGEST_USER_AGENT
+    }
+
     /// A field is cut at 65,535 bytes, which is more than a message can hold.
     pub fn pack(&self) -> Packed {
         let fields = [
@@ -117,6 +137,11 @@ impl Binding {
     /// Whether it routes and is listed.
     pub fn is_live(&self, now: UnixTime) -> bool {
         !self.zombie && now < self.expires
+    }
+
+    /// `keep_until` as peers are told it. It differs for a binding from before the domain had any.
+    pub fn shared_until(&self) -> UnixTime {
+        self.keep_until.min(self.version.time() + LONGEST_SHARED)
     }
 
     pub fn details(&self) -> Details<'_> {

@@ -34,6 +34,7 @@ impl Location {
                 let Some(due) = self.age(entry, now) else {
                     self.note_gone(shard, aor, entry);
                     self.drop_marks(shard, aor, entry);
+                    self.census.remove(aor.domain());
                     return false;
                 };
                 shard.next_expiry = Some(shard.next_expiry.map_or(due, |next| next.min(due)));

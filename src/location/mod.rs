@@ -5,6 +5,7 @@
 
 mod aor;
 mod binding;
+mod census;
 mod expiry;
 mod feed;
 mod marks;
@@ -13,7 +14,7 @@ mod unsaved;
 mod version;
 
 pub use aor::Aor;
-pub use binding::{Binding, BindingKey, Details};
+pub use binding::{Binding, BindingKey, Details, LONGEST_SHARED};
 pub use table::{Change, Location, Receipt, SHARDS};
 pub use unsaved::Row;
 pub use version::Version;

@@ -7,6 +7,7 @@ use foldhash::fast::FixedState;
 use parking_lot::{Mutex, MutexGuard};
 use prometheus::IntGauge;
 
+use super::census::Census;
 use super::feed::Feed;
 use super::marks::{Marks, Replicas};
 use super::unsaved::{Saved, Unsaved};
@@ -25,6 +26,7 @@ pub struct Location {
     pub(super) shards: Box<[Mutex<Shard>]>,
     pub(super) unsaved: Unsaved,
     pub(super) replicas: Replicas,
+    pub(super) census: Census,
     pub(super) next_sweep: AtomicUsize,
     bindings: IntGauge,
     zombies: IntGauge,
@@ -112,6 +114,7 @@ impl Location {
                 .collect(),
             unsaved: Unsaved::new(stored),
             replicas: Replicas::default(),
+            census: Census::default(),
             next_sweep: AtomicUsize::new(0),
             bindings: registry.gauge("tandem_bindings", "Contacts that are registered."),
             zombies: registry
@@ -225,6 +228,7 @@ impl Location {
         let due = binding.expires;
         shard.next_expiry = Some(shard.next_expiry.map_or(due, |next| next.min(due)));
         let Some(entry) = entries.iter_mut().find(|entry| entry.binding.key == binding.key) else {
+            self.census.add(aor.domain());
             entries.reserve_exact(1);
             entries.push(Entry { binding, saved: Saved::New, marks: Marks::default(), retired });
             return None;

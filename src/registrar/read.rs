@@ -5,14 +5,10 @@ use std::num::NonZeroU32;
 use smallvec::SmallVec;
 
 use super::{Registration, gruu};
+use crate::location::{Details, LONGEST_SHARED};
 use crate::sip::{Address, Name, QValue, Reply, Uri, text};
 
 const EXTENSIONS: [&str; 3] = ["path", "outbound", "gruu"];
-
-/// Bounds on what one binding keeps; real phones with push tokens stay under half of each.
-const LONGEST_CONTACT: usize = 2048;
-const LONGEST_PATH: usize = 2048;
-const LONGEST_CALL_ID: usize = 512;
 
 pub(super) struct Asked<'a> {
     pub wildcard: bool,
@@ -38,7 +34,7 @@ impl<'a> Registration<'a> {
         if self.aor.is_oversized() {
             return Err(Reply::because(400, "User Name Too Long"));
         }
-        if request.call_id().len() > LONGEST_CALL_ID {
+        if request.call_id().len() > Details::LONGEST_CALL_ID {
             return Err(Reply::because(400, "Call-ID Too Long"));
         }
         let cseq = request.cseq().map_or(0, |cseq| cseq.number);
@@ -85,7 +81,7 @@ impl<'a> Registration<'a> {
             path.extend((!path.is_empty()).then_some(b','));
             path.extend_from_slice(&text::unfold(value));
         }
-        if path.len() > LONGEST_PATH {
+        if path.len() > Details::LONGEST_PATH {
             return Err(Reply::because(400, "Path Too Long"));
         }
         if !path.is_empty() && !self.request.lists(Name::Supported, "path") {
@@ -95,7 +91,7 @@ impl<'a> Registration<'a> {
     }
 
     fn read_contact(&self, value: &'a [u8]) -> Result<Contact<'a>, Reply> {
-        if value.len() > LONGEST_CONTACT {
+        if value.len() > Details::LONGEST_CONTACT {
             return Err(Reply::because(400, "Contact Too Long"));
         }
         let address =
@@ -125,6 +121,7 @@ impl<'a> Registration<'a> {
         if (1..u64::from(limits.min_expires.min(3600))).contains(&seconds) {
             return Err(Reply::new(423).with("Min-Expires", limits.min_expires.to_string()));
         }
+        let seconds = if self.key.shared { seconds.min(LONGEST_SHARED.as_secs()) } else { seconds };
         Ok(seconds.min(limits.max_expires.into()) as u32)
     }
 

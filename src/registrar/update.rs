@@ -12,8 +12,6 @@ use crate::sip::{Name, Reply, Uri, text};
 /// Parameters that are kept apart, or that only the registrar may set.
 const NOT_ECHOED: [&str; 6] = ["q", "expires", "reg-id", "+sip.instance", "pub-gruu", "temp-gruu"];
 
-const LONGEST_USER_AGENT: usize = 128;
-
 /// Zombies that one user may have at a time, beyond its contacts. A phone that changes its
 /// address every minute makes 60.
 const MOST_ZOMBIES: usize = 500;
@@ -28,16 +26,18 @@ impl Registration<'_> {
             self.update_contact(asked, contact, change)?;
         }
         let most = self.settings.registrar.max_contacts as usize;
-        let total = change.all().count();
-        if total > most + MOST_ZOMBIES && total > change.before().count() {
+        // Only a peer can have left older ones, and they must not lock the user out.
+        let longest = Duration::from_secs(self.settings.registrar.max_expires.into());
+        let recent = change.all().filter(|binding| self.now < binding.version.time() + longest);
+        if recent.count() > most + MOST_ZOMBIES && change.all().count() > change.before().count() {
             return Err(Reply::because(503, "Contacts Change Too Often").with("Retry-After", "300"));
         }
-        while change.live().count() > most
-            && asked.contacts.iter().any(|contact| contact.seconds > 0)
-        {
-            let stalest =
-                change.live().min_by_key(|binding| binding.version).map(|binding| binding.key);
-            change.remove_if(|binding| Some(binding.key) == stalest);
+        let excess = change.live().count().saturating_sub(most);
+        if excess > 0 && asked.contacts.iter().any(|contact| contact.seconds > 0) {
+            let mut live: Vec<&Binding> = change.live().collect();
+            live.sort_by_key(|binding| binding.version);
+            let stalest: Vec<BindingKey> = live[..excess].iter().map(|old| old.key).collect();
+            change.remove_if(|binding| stalest.contains(&binding.key));
         }
         Ok(())
     }
@@ -115,7 +115,9 @@ impl Registration<'_> {
             params: &params,
             instance: contact.instance,
             call_id: self.request.call_id(),
-            user_agent: text::trim(&user_agent[..user_agent.len().min(LONGEST_USER_AGENT)]),
+            user_agent: text::trim(
+                &user_agent[..user_agent.len().min(Details::LONGEST_USER_AGENT)],
+            ),
             path: &asked.path,
             flow: &flow,
         };

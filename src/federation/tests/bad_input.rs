@@ -3,7 +3,7 @@
 use rand::RngExt;
 
 use super::mesh::{A, B, Mesh};
-use super::site::{cards, name, roles};
+use super::site::{aor, cards, name, roles};
 use crate::federation::{Connection, ConnectionId, Direction, Output, PeerState, Purpose};
 use crate::time::UnixTime;
 
@@ -37,6 +37,8 @@ fn notify(event: &str, body: &str) -> String {
 #[test]
 fn each_bad_binding_is_refused_counted_and_changes_nothing() {
     let huge = format!("User-Agent: {}", "x".repeat(200_000));
+    let [agent, call_id, contact, hop] = [129, 513, 2049, 2049].map(|length| "x".repeat(length));
+    let (call_id, hop) = (format!("Call-ID: {call_id}"), format!("{hop}@edge.test"));
     let long_name = format!("{}@example.test", "x".repeat(256));
     let cases = [
         ("bob@example.test", &*long_name, "413", "too_much"),
@@ -60,6 +62,11 @@ fn each_bad_binding_is_refused_counted_and_changes_nothing() {
         ("keep=18000006", "keep=18000005", "400", "malformed"),
         ("clock=1a", "clock=2a", "400", "future"),
         ("keep=18", "keep=28", "413", "too_much"),
+        ("keep=18000006", "keep=18000870", "413", "too_much"),
+        ("phone", &agent, "413", "too_much"),
+        ("Call-ID: c", &call_id, "413", "too_much"),
+        ("q=0.5", &contact, "413", "too_much"),
+        ("edge.test", &hop, "413", "too_much"),
         ("User-Agent: phone", &huge, "413", "too_much"),
         ("Tandem-Version: 1", "Tandem-Version: 2", "501", "unsupported"),
         ("REGISTER sip", "INVITE sip", "501", "unsupported"),
@@ -100,6 +107,40 @@ fn a_peer_can_fill_neither_the_table_nor_the_list_of_names() {
         tell(&mut mesh, &notify("tandem-bindings", &(0..400).map(user).collect::<String>()));
     assert!(answer.starts_with("SIP/2.0 413 "));
     assert_eq!(mesh.process(A).location.size(), 300);
+}
+
+#[test]
+fn a_full_table_leaves_another_domain_its_share() {
+    let other = roles(2).replace("example", "other");
+    let config = format!("federation.max_bindings = 300\n{}{}{other}", cards(2), roles(2));
+    let mut mesh = Mesh::of(0, &[&config, &config]);
+    mesh.run(1_000);
+    let fill = |mesh: &mut Mesh, domain: &str, ends: &str| {
+        let user = |n| GOOD.replace("bob@example", &format!("u{n}@{domain}"));
+        let body = (0..400).map(user).collect::<String>().replace("1800000600000", ends);
+        tell(mesh, &notify("tandem-bindings", &body));
+        mesh.process(A).location.size()
+    };
+    assert_eq!(fill(&mut mesh, "example", "1800009000000"), 300);
+    assert_eq!(fill(&mut mesh, "other", "1800000600000"), 450);
+    mesh.sites[A].skew = 700_000;
+    mesh.sweep(A);
+    assert_eq!(fill(&mut mesh, "other", "1800009000000"), 450, "what expires makes room");
+}
+
+#[test]
+fn a_former_peers_zombies_lock_nobody_out_for_longer_than_a_registration() {
+    let mut mesh = Mesh::joined(2);
+    let zombie = |key| {
+        let kept = GOOD.replace("keep=1800000600000", "keep=1800080000000;zombie");
+        kept.replace("Binding: 1;", &format!("Binding: {key};"))
+    };
+    tell(&mut mesh, &notify("tandem-bindings", &(0..600).map(zombie).collect::<String>()));
+    assert_eq!(mesh.process(A).location.size(), 600);
+    mesh.reload(A, &roles(2));
+    mesh.sites[A].skew = 3_600_000;
+    let (headers, now) = ("Call-ID: d\r\nCSeq: 1 REGISTER\r\nContact: <sip:u@h>", mesh.now(A).unix);
+    assert!(mesh.sites[A].serve(&aor("bob"), headers, now).is_ok() && mesh.rings(A, "bob"));
 }
 
 #[test]

@@ -172,10 +172,10 @@ fn a_change_reaches_everyone_though_its_maker_died_half_way() {
 #[test]
 fn a_wiped_member_is_refilled_in_answers_of_bounded_size() {
     let mut mesh = Mesh::joined(2);
-    let (now, agent) = (mesh.now(A).unix, [b'x'; 20_000]);
-    let details =
-        Details { contact: b"sip:h", call_id: b"c", user_agent: &agent, ..Details::default() };
-    for (user, device) in (0..3).flat_map(|user| (0..20).map(move |device| (user, device))) {
+    let (now, uri) = (mesh.now(A).unix, format!("sip:{}@h", "x".repeat(2_000)));
+    let (contact, path) = (uri.as_bytes(), format!("<{uri}>"));
+    let details = Details { contact, call_id: b"c", path: path.as_bytes(), ..Details::default() };
+    for (user, device) in (0..3).flat_map(|user| (0..90).map(move |device| (user, device))) {
         mesh.sites[A].write(&aor(&format!("u{user}")), device, now, |binding| {
             (binding.expires, binding.details) = (now + Duration::from_secs(600), details.pack());
         });
@@ -185,7 +185,7 @@ fn a_wiped_member_is_refilled_in_answers_of_bounded_size() {
     mesh.start(B);
     mesh.tap = Some(Vec::new());
     mesh.run(1_000);
-    assert_eq!((mesh.common_table().unwrap().len(), mesh.status(B, A).repaired), (60, 60));
+    assert_eq!((mesh.common_table().unwrap().len(), mesh.status(B, A).repaired), (270, 270));
     assert_eq!(sent_by(&mut mesh, A).matches("Tandem-Resume").count(), 4);
 }
 
@@ -254,4 +254,44 @@ fn a_dead_flow_loses_to_the_next_registration_at_a_slower_member() {
         mesh.run(200);
         assert!(mesh.rings(A, "bob") && mesh.rings(B, "bob"), "held by {holder}");
     }
+}
+
+#[test]
+fn the_largest_binding_that_the_registrar_takes_a_peer_takes_too() {
+    let mut mesh = Mesh::joined(2);
+    let (now, x) = (mesh.now(A).unix, |length| "x".repeat(length));
+    let headers = format!(
+        "Call-ID: {}\r\nCSeq: 1 REGISTER\r\nContact: sip:{}@h\r\nUser-Agent: {}\r\n\
+         Supported: path\r\nPath: <sip:{}@h>",
+        x(512),
+        x(2042),
+        x(999),
+        x(2040)
+    );
+    mesh.sites[A].serve(&aor(&"%".repeat(255)), &headers, now).unwrap();
+    assert_eq!(mesh.sites[A].serve(&aor(&x(256)), &headers, now).unwrap_err().status.0, 400);
+    mesh.run(200);
+    assert_eq!(mesh.common_table().map(|table| table.len()), Some(1));
+}
+
+#[test]
+fn members_with_different_limits_agree_on_bindings_of_at_most_a_day() {
+    const DAY: u64 = 86_400;
+    let config = format!("federation.check_interval = 1\n{}{}", cards(2), roles(2));
+    let generous = format!("registrar.max_expires = {}\n{config}", 365 * DAY);
+    let mut mesh = Mesh::of(0, &[&config, &generous]);
+    let now = mesh.now(B).unix;
+    let headers = "Call-ID: c\r\nCSeq: 1 REGISTER\r\nContact: <sip:u@h>\r\nExpires: 9999999";
+    let granted = mesh.sites[B].serve(&aor("bob"), headers, now).unwrap();
+    assert_eq!(granted[0].seconds_left(now), DAY);
+    // As from before the domain had other members.
+    ["early", "gone"].into_iter().for_each(|user| _ = mesh.register(B, user, 300 * DAY));
+    mesh.remove(B, "gone");
+    mesh.run(2_000);
+    mesh.tap = Some(Vec::new());
+    mesh.run(3_000);
+    assert!(mesh.is_in_sync() && !sent_by(&mut mesh, A).contains("tandem-fetch"));
+    assert_eq!(["bob", "early", "gone"].map(|user| mesh.rings(A, user)), [true, true, false]);
+    assert_eq!(mesh.sites[A].table(now).len(), 3);
+    assert!(mesh.sites[A].table(now + Duration::from_secs(DAY)).is_empty());
 }

@@ -28,7 +28,7 @@ impl Location {
             } else {
                 entries.len() >= MOST_ENTRIES
             };
-            if crowded || self.size() >= capacity {
+            if crowded || self.is_full_for(aor.domain(), capacity) {
                 return None;
             }
             self.write(&mut shard, aor, copy);
@@ -52,6 +52,12 @@ impl Location {
             roster.of(aor).for_each(|replica| self.replicas.queue(replica, &mut shard, aor, key));
         }
         Some(true)
+    }
+
+    /// A domain may have its equal share of `capacity` even when the others have taken it all.
+    fn is_full_for(&self, domain: &str, capacity: usize) -> bool {
+        let share = || capacity / self.replicas.roster.read().domains.len().max(1);
+        self.size() >= capacity && self.census.count(domain) >= share()
     }
 
     /// Bindings and zombies.
