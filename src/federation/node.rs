@@ -78,13 +78,13 @@ impl Federation {
             boot: now.unix.0,
             settings,
             secret: secret.clone(),
+            rewind: Rewind::new(&location, now),
             location,
             keys: RouteKeys::new(members.clone(), journal, stored),
             members,
             service,
             out: Vec::new(),
             lost_a_link: false,
-            rewind: Rewind::default(),
         };
         let mut federation = Self {
             local,
@@ -232,7 +232,7 @@ impl Federation {
 
     /// May be called early.
     pub fn handle_timeout(&mut self, now: Now) {
-        let mut pace = self.unmark().max(self.local.rewind.advance(&self.local.location, now.unix));
+        let mut pace = self.unmark().max(self.mind_clock(now));
         for member in self.members.values_mut() {
             member.account.tally.advance(now.instant);
             pace = pace.max(member.advance(now, true, &mut self.local));
@@ -248,6 +248,19 @@ impl Federation {
         }
         self.next_tick = now.instant + IDLE_TICK;
         self.finish(now, pace);
+    }
+
+    fn mind_clock(&mut self, now: Now) -> Pace {
+        let Local { rewind, location, .. } = &mut self.local;
+        let sessions = self.members.values_mut().filter_map(|member| member.session.as_mut());
+        if rewind.watch(location, now) {
+            // Changes made from now until a peer agrees will all be dated now.
+            sessions.for_each(|session| session.pulse.hasten());
+        } else if rewind.is_running() {
+            // A peer's change that lost to a fast version may win against the renumbered one.
+            sessions.for_each(|session| session.repair.hasten(now.instant, location.size()));
+        }
+        rewind.advance(location, now.unix)
     }
 
     /// What a member that we cannot hear has changed reaches us only by comparing with the rest.

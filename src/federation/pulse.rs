@@ -42,6 +42,11 @@ impl Pulse {
         due
     }
 
+    /// Makes it this end's turn, to learn the peer's clock afresh.
+    pub fn hasten(&mut self) {
+        self.told = None;
+    }
+
     /// `asked` is when the request was sent, if `message` is a response. The peer read its clock
     /// between then and now, so a slow link is never mistaken for a wrong clock.
     pub fn hear(&mut self, message: &Message, asked: Option<Now>, now: Now) {

@@ -13,6 +13,7 @@ use foldhash::fast::FixedState;
 use parking_lot::RwLock;
 use smallvec::SmallVec;
 
+pub use self::rewind::Setback;
 use super::table::{Entry, Shard};
 use super::{Aor, BindingKey, Location, SHARDS};
 use crate::node::NodeName;

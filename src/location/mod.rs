@@ -15,6 +15,7 @@ mod version;
 
 pub use aor::Aor;
 pub use binding::{Binding, BindingKey, Details, LONGEST_SHARED};
+pub use marks::Setback;
 pub use table::{Change, Location, Receipt, SHARDS};
 pub use unsaved::Row;
 pub use version::Version;

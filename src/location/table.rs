@@ -142,6 +142,11 @@ impl Location {
         }
     }
 
+    /// Higher than every version that this node has made or seen.
+    pub fn next_version(&self, now: UnixTime) -> Version {
+        Version { clock: self.clock.tick(now), node: self.node }
+    }
+
     /// Changes one address of record on this node's authority: all of it, or on an error none.
     pub fn change<T, E>(
         &self,
@@ -150,7 +155,7 @@ impl Location {
         decide: impl FnOnce(&mut Change<'_>) -> Result<T, E>,
     ) -> Result<(T, Receipt), E> {
         let mut shard = self.shard(aor);
-        let version = Version { clock: self.clock.tick(now), node: self.node };
+        let version = self.next_version(now);
         let current = shard.records.get(aor).map_or(&[][..], Vec::as_slice);
         let mut change = Change { now, version, current, writes: Vec::new() };
         let result = decide(&mut change)?;

@@ -1,6 +1,7 @@
 //! Versions: a hybrid logical clock, then the node's name. The higher one wins everywhere.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use crate::node::NodeName;
 use crate::time::UnixTime;
@@ -18,6 +19,10 @@ impl Version {
     /// Roughly when the change was made.
     pub fn time(self) -> UnixTime {
         UnixTime(self.clock >> COUNTER_BITS)
+    }
+
+    pub(super) fn earlier_by(self, step: Duration) -> Self {
+        Self { clock: self.clock.saturating_sub((step.as_millis() as u64) << COUNTER_BITS), ..self }
     }
 }
 

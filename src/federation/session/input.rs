@@ -125,7 +125,7 @@ impl Session {
                 }
                 self.hear_pulse(now, response, Some(asked), account);
                 if self.pulse.skew.is_some() && !self.is_too_skewed() {
-                    local.rewind.confirm(&local.location, local.name, now.unix);
+                    local.rewind.confirm(&local.location, now);
                 }
             }
             Awaited::Bindings { sent, bytes } => {

@@ -57,7 +57,8 @@ impl Session {
             (repair.current, repair.due) = (false, now.instant);
         }
         let due = if self.pulse.theirs.sending { repair.due + MOST_DELAY } else { repair.due };
-        if repair.running.is_none() && due <= now.instant && self.pulse.skew.is_some() && !skewed {
+        let comparable = self.pulse.skew.is_some() && !skewed && !local.rewind.is_running();
+        if repair.running.is_none() && due <= now.instant && comparable {
             let interval =
                 Duration::from_secs(local.settings.federation.check_interval.get().into());
             (repair.started, repair.due) = (now.instant, now.instant + interval);

@@ -1,7 +1,7 @@
 //! Links coming and going, roles, keys and clocks.
 
 use super::mesh::{A, B, C, Mesh};
-use super::site::{DOMAIN, cards, name, roles};
+use super::site::{DOMAIN, aor, cards, name, roles};
 use crate::federation::{Notice, PeerState};
 use crate::members::DomainKey;
 
@@ -173,6 +173,51 @@ fn a_node_whose_clock_was_years_fast_replicates_again_once_it_is_set() {
     mesh.run(200);
     assert_eq!(["left", "during", "after"].map(|user| mesh.rings(A, user)), [false, true, true]);
     assert!(mesh.is_in_sync() && mesh.common_table().is_some());
+}
+
+#[test]
+fn setting_a_fast_clock_dates_its_changes_to_when_they_were_made() {
+    for skew in [300_000, 100_000_000_000] {
+        let mut mesh = Mesh::joined(2);
+        ["back", "gone"].into_iter().for_each(|user| _ = mesh.register(A, user, 600));
+        mesh.run(200);
+        mesh.sites[B].skew = skew;
+        let (made, fast) = (mesh.now(A).unix, mesh.now(B).unix);
+        mesh.sites[B].write(&aor("back"), 1, fast, |binding| binding.zombie = true);
+        for (user, seconds) in [("gone", 600), ("brief", 20), ("stays", 600)] {
+            mesh.register(B, user, seconds);
+        }
+        mesh.run(5_000);
+        mesh.register(A, "back", 600);
+        mesh.remove(A, "gone");
+        mesh.run(30_000);
+        mesh.sites[B].skew = 0;
+        let fresh = mesh.register(B, "fresh", 600);
+        mesh.run(5_000);
+        for at in [A, B] {
+            let ringing = ["back", "gone", "brief"].map(|user| mesh.rings(at, user));
+            assert_eq!(ringing, [true, false, false], "at {at}, after {skew}");
+        }
+        let table = mesh.common_table().unwrap();
+        let [stays, after] = ["stays", "fresh"].map(|user| &table[&(aor(user), fresh.key)]);
+        assert_eq!((stays.version.time(), stays.expires.0), (made, made.0 + 600_000));
+        assert_eq!(after.expires, fresh.expires);
+    }
+}
+
+#[test]
+fn a_clock_that_was_set_during_a_restart_is_made_up_for() {
+    let mut mesh = Mesh::joined(2);
+    mesh.sites[B].skew = 100_000_000_000;
+    mesh.register(B, "bob", 600);
+    mesh.sites[B].save();
+    mesh.crash(B, true);
+    mesh.sites[B].skew = 0;
+    mesh.start(B);
+    let now = mesh.now(B).unix;
+    mesh.run(5_000);
+    assert!(mesh.is_in_sync());
+    assert_eq!(mesh.process(A).location.lookup(&aor("bob"), now)[0].seconds_left(now), 600);
 }
 
 #[test]
