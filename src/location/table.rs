@@ -1,6 +1,6 @@
 //! The sharded table, and the ways to read and change it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::AtomicUsize;
 
 use foldhash::fast::FixedState;
@@ -27,6 +27,8 @@ pub struct Location {
     pub(super) unsaved: Unsaved,
     pub(super) replicas: Replicas,
     pub(super) census: Census,
+    /// Who has had a live binding from a peer. `None` until someone reads it.
+    pub(super) arrivals: Mutex<Option<HashSet<Aor, FixedState>>>,
     pub(super) next_sweep: AtomicUsize,
     bindings: IntGauge,
     zombies: IntGauge,
@@ -115,6 +117,7 @@ impl Location {
             unsaved: Unsaved::new(stored),
             replicas: Replicas::default(),
             census: Census::default(),
+            arrivals: Mutex::default(),
             next_sweep: AtomicUsize::new(0),
             bindings: registry.gauge("tandem_bindings", "Contacts that are registered."),
             zombies: registry

@@ -15,7 +15,7 @@ use crate::time::UnixTime;
 /// Past this many changes, reading every user is the quicker way to follow them.
 pub(super) const MOST_CHANGES: usize = 20_000;
 /// Longer than a binding of a removed user can have left to live.
-const REMOVALS_LAST: Duration = Duration::from_secs(30 * 24 * 3600);
+pub(super) const REMOVALS_LAST: Duration = Duration::from_secs(30 * 24 * 3600);
 
 /// How much of the log one snapshot sees: all below `next`, but for `open`.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -8,7 +8,7 @@ use prometheus::IntCounter;
 use sqlx::AssertSqlSafe;
 
 use super::bulk::SUBSCRIBERS;
-use super::changes::{Changes, Cursor};
+use super::changes::{Changes, Cursor, REMOVALS_LAST};
 use super::connection::Connection;
 use super::error::Result;
 use super::open::{Line, Store};
@@ -17,7 +17,7 @@ use crate::auth::{Subscriber, Subscribers};
 use crate::config::Domains;
 use crate::location::{Aor, Location};
 use crate::node::NodeName;
-use crate::time::Now;
+use crate::time::{Now, UnixTime};
 
 pub(super) struct Follower {
     line: Line,
@@ -27,11 +27,20 @@ pub(super) struct Follower {
     cursor: Option<Cursor>,
     /// Users found removed or disabled since [`Evictor::evict`] last ran.
     unwanted: Vec<Aor>,
+    /// The users that were removed by name and are not back, and when.
+    removed: HashMap<Aor, UnixTime>,
 }
 
 impl Follower {
     pub fn new(store: Store, subscribers: Arc<Subscribers>, reloads: IntCounter) -> Self {
-        Self { line: Line::new(store), subscribers, reloads, cursor: None, unwanted: Vec::new() }
+        Self {
+            line: Line::new(store),
+            subscribers,
+            reloads,
+            cursor: None,
+            unwanted: Vec::new(),
+            removed: HashMap::new(),
+        }
     }
 
     /// Applies every change that was committed before the call.
@@ -61,9 +70,14 @@ impl Follower {
 
     fn apply(&mut self, changes: Changes) {
         changes.present.into_iter().for_each(|(user, subscriber)| self.put(user, subscriber));
+        let now = Now::read().unix;
+        if !changes.absent.is_empty() {
+            self.removed.retain(|_, when| now < *when + REMOVALS_LAST);
+        }
         for (user, removed) in changes.absent {
             self.subscribers.remove(&user);
             if removed {
+                self.removed.insert(user.clone(), now);
                 self.unwanted.push(user);
             }
         }
@@ -73,7 +87,15 @@ impl Follower {
         if subscriber.disabled {
             self.unwanted.push(user.clone());
         }
+        self.removed.remove(&user);
         self.subscribers.put(user, subscriber);
+    }
+
+    /// A user who is merely unknown is not: this node may have lost its disk.
+    fn is_barred(&self, user: &Aor) -> bool {
+        let removed =
+            || self.removed.get(user).is_some_and(|&when| Now::read().unix < when + REMOVALS_LAST);
+        self.subscribers.get(user).map_or_else(removed, |found| found.disabled)
     }
 
     /// Changes users in place, so that none is missing meanwhile.
@@ -105,12 +127,15 @@ impl Follower {
             .await?;
 
         // A user's absence alone may mean a lost disk, and an eviction would reach every peer.
-        let sql = "SELECT domain, username FROM subscriber_removals AS gone WHERE NOT EXISTS \
+        let sql = "SELECT domain, username, removed_at FROM subscriber_removals AS gone WHERE NOT EXISTS \
                    (SELECT 1 FROM subscribers WHERE domain = gone.domain AND username = gone.username)";
         let removed = connection.all(sql, []).await?;
         vanished.iter().for_each(|user| self.subscribers.remove(user));
+        self.removed.clear();
         for row in removed {
-            self.unwanted.push(address(&row, 1)?);
+            let (user, seconds) = (address(&row, 1)?, row.get::<i64>(2)?.cast_unsigned());
+            self.removed.insert(user.clone(), UnixTime(seconds.saturating_mul(1000)));
+            self.unwanted.push(user);
         }
         self.reloads.inc();
         Ok(())
@@ -127,13 +152,15 @@ pub(super) struct Evictor {
 }
 
 impl Evictor {
-    pub fn evict(&mut self, follower: &mut Follower) {
+    /// `arrivals` are the users whose bindings came from peers, which may not have heard of a
+    /// removal. Take them before the follower's round, so that it knows of any who are back.
+    pub fn evict(&mut self, follower: &mut Follower, arrivals: &[Aor]) {
         let earlier = std::mem::replace(&mut self.recent, std::mem::take(&mut follower.unwanted));
         let (domains, now) = (self.domains.load(), Now::read().unix);
-        for user in earlier.iter().chain(&self.recent) {
+        for user in earlier.iter().chain(&self.recent).chain(arrivals) {
             let ours =
                 domains.get(user.domain()).is_some_and(|domain| domain.is_primary(self.node));
-            if ours && follower.subscribers.get(user).is_none_or(|found| found.disabled) {
+            if ours && follower.is_barred(user) {
                 self.location.remove(user, now, |_| true);
             }
         }

@@ -75,7 +75,7 @@ impl Keeper {
             domains: domains.clone(),
             recent: Vec::new(),
         };
-        evictor.evict(&mut follower);
+        evictor.evict(&mut follower, &location.take_arrivals());
 
         let writer = Writer::new(node, store.clone(), location, journal, meters.clone());
         let inner = Inner {
@@ -202,8 +202,9 @@ async fn follow(
         loop {
             let next = Instant::now() + INTERVAL;
             let round = async {
+                let arrivals = evictor.location.take_arrivals();
                 let good = health.watch(follower.round()).await;
-                evictor.evict(&mut follower);
+                evictor.evict(&mut follower, &arrivals);
                 good
             };
             if rounds.run(round).await {

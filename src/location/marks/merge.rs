@@ -3,7 +3,7 @@
 //! The higher version wins and `keep_until` is the maximum of the two. Both are commutative,
 //! associative and idempotent, so copies may arrive in any order and any number of times.
 
-use crate::location::table::Entry;
+use crate::location::table::{Entry, Shard};
 use crate::location::{Aor, Binding, Location};
 use crate::time::UnixTime;
 
@@ -31,13 +31,13 @@ impl Location {
             if crowded || self.is_full_for(aor.domain(), capacity) {
                 return None;
             }
-            self.write(&mut shard, aor, copy);
+            self.admit(&mut shard, aor, copy, now);
             return Some(true);
         };
         // Whether the loser outlives the winner, which the winner's other holders cannot know.
         let extended = if copy.version > ours.version {
             let extended = ours.keep_until > copy.keep_until.max(now);
-            self.write(&mut shard, aor, copy);
+            self.admit(&mut shard, aor, copy, now);
             extended
         } else if copy.keep_until > ours.keep_until.max(now) {
             let extended = copy.version < ours.version;
@@ -52,6 +52,22 @@ impl Location {
             roster.of(aor).for_each(|replica| self.replicas.queue(replica, &mut shard, aor, key));
         }
         Some(true)
+    }
+
+    fn admit(&self, shard: &mut Shard, aor: &Aor, copy: Binding, now: UnixTime) {
+        if copy.is_live(now)
+            && let Some(arrivals) = &mut *self.arrivals.lock()
+        {
+            arrivals.insert(aor.clone());
+        }
+        self.write(shard, aor, copy);
+    }
+
+    /// Who has had a live binding from a peer since the last call. The feed has one reader, and
+    /// starts with its first call.
+    pub fn take_arrivals(&self) -> Vec<Aor> {
+        let arrivals = self.arrivals.lock().replace(Default::default());
+        arrivals.map(Vec::from_iter).unwrap_or_default()
     }
 
     /// A domain may have its equal share of `capacity` even when the others have taken it all.

@@ -12,6 +12,8 @@ on_both!(
     rewriting_the_table_in_one_transaction_evicts_only_those_left_out,
     a_removal_is_forgotten_once_undone_or_long_past,
     a_backup_evicts_nobody,
+    a_peer_cannot_bring_back_a_removed_or_disabled_user,
+    nor_refill_a_primary_with_one_after_a_restart,
     a_reader_that_the_log_has_left_behind_reads_everything,
     so_many_changes_that_all_are_read_again,
 );
@@ -35,6 +37,17 @@ impl Running {
         let node = Self::start(settings).await;
         ["alice", "bob", "carol", "dave"].iter().for_each(|user| node.register(user));
         node
+    }
+
+    /// Everyone refreshes at a backup that has heard of no removal.
+    async fn hear_of_refreshes(&self) {
+        let now = Now::read().unix;
+        for user in ["alice", "bob", "carol", "dave"] {
+            let version = Version { node: name("b"), ..self.location.next_version(now) };
+            let copy = Binding { version, ..binding(name("b"), 1, "call", now + HOUR) };
+            assert_eq!(self.location.merge(&aor(user), copy, now, usize::MAX), Some(true));
+        }
+        self.keeper.sync_subscribers().await;
     }
 
     fn ringing(&self) -> Vec<&str> {
@@ -106,11 +119,36 @@ async fn a_removal_is_forgotten_once_undone_or_long_past(database: Database) {
     }
 }
 
+async fn a_peer_cannot_bring_back_a_removed_or_disabled_user(database: Database) {
+    let node = Running::with_phones(&database, &database.settings("a")).await;
+    node.after(&database, REMOVE_ALICE_AND_DISABLE_BOB).await;
+    node.keeper.sync_subscribers().await;
+    node.hear_of_refreshes().await;
+    assert_eq!(node.ringing(), ["carol", "dave"]);
+
+    database.sql(&(insert("alice") + "UPDATE subscribers SET disabled = false")).await;
+    node.hear_of_refreshes().await;
+    assert_eq!(node.ringing().len(), 4);
+}
+
+async fn nor_refill_a_primary_with_one_after_a_restart(database: Database) {
+    let mut settings = database.settings("a");
+    settings.store.location = crate::config::LocationMode::Memory;
+    Running::with_phones(&database, &settings).await.keeper.stop().await;
+    database.sql(REMOVE_ALICE_AND_DISABLE_BOB).await;
+    let node = Running::start(&settings).await;
+    node.keeper.sync_subscribers().await;
+    node.hear_of_refreshes().await;
+    assert_eq!(node.ringing(), ["carol", "dave"]);
+}
+
 async fn a_backup_evicts_nobody(database: Database) {
     let node = Running::with_phones(&database, &database.settings("a")).await;
     let roles = format!("[[domain]]\nname = '{DOMAIN}'\nprimary = 'b'\nbackups = ['a']");
     node.keeper.reconfigure(&toml::from_str(&roles).unwrap());
     node.after(&database, REMOVE_ALICE_AND_DISABLE_BOB).await;
+    assert_eq!(node.ringing().len(), 4);
+    node.hear_of_refreshes().await;
     assert_eq!(node.ringing().len(), 4);
 }
 
