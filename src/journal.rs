@@ -4,6 +4,7 @@
 //! last state waits, so the journal is never larger than what it describes.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
@@ -17,12 +18,44 @@ pub struct Record {
 
 type Waiting = BTreeMap<(String, String), Option<Vec<u8>>>;
 
+struct Owner {
+    kinds: &'static [&'static str],
+    put_all: Box<dyn Fn(&Journal) + Send + Sync>,
+}
+
 #[derive(Default)]
 pub struct Journal {
     waiting: Mutex<Waiting>,
+    owners: Mutex<Vec<Owner>>,
 }
 
 impl Journal {
+    /// `put_all` puts every record of these kinds that `owner` has. Any thread may call it.
+    pub fn enrol<T: Send + Sync + 'static>(
+        &self,
+        kinds: &'static [&'static str],
+        owner: &Arc<T>,
+        put_all: fn(&T, &Self),
+    ) {
+        let owner = Arc::downgrade(owner);
+        let put_all = Box::new(move |journal: &Self| {
+            _ = owner.upgrade().inspect(|owner| put_all(owner, journal))
+        });
+        self.owners.lock().push(Owner { kinds, put_all });
+    }
+
+    /// Queues everything, for a store that has lost some of what it was given. It may have lost
+    /// deletions too, so whatever is `stored`, by kind and key, goes unless its owner still has it.
+    pub fn rewrite(&self, stored: Vec<(String, String)>) {
+        let owners = self.owners.lock();
+        for (kind, key) in stored {
+            if owners.iter().any(|owner| owner.kinds.contains(&&*kind)) {
+                self.waiting.lock().entry((kind, key)).or_insert(None);
+            }
+        }
+        owners.iter().for_each(|owner| (owner.put_all)(self));
+    }
+
     pub fn put(&self, kind: &str, key: &str, value: Vec<u8>) {
         self.waiting.lock().insert((kind.into(), key.into()), Some(value));
     }

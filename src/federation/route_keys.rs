@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use crate::journal::{Journal, Record};
 use crate::members::Members;
 use crate::node::NodeName;
@@ -11,8 +13,11 @@ use crate::secret::Secret;
 /// A record's key is the peer, a space and the domain. Its value is the 32 bytes.
 const KIND: &str = "route-key";
 
+type Known = Mutex<BTreeMap<(NodeName, String), Secret>>;
+
 pub struct RouteKeys {
-    known: BTreeMap<(NodeName, String), Secret>,
+    /// Locked throughout a change, so that the journal gets changes in their order.
+    known: Arc<Known>,
     members: Arc<Members>,
     journal: Arc<Journal>,
 }
@@ -29,21 +34,30 @@ impl RouteKeys {
         for ((peer, domain), key) in &known {
             members.learn_key(*peer, domain, key.clone());
         }
+        let known = Arc::new(Mutex::new(known));
+        journal.enrol(&[KIND], &known, |known, journal| {
+            known.lock().iter().for_each(|((peer, domain), key)| put(journal, *peer, domain, key));
+        });
         Self { known, members, journal }
     }
 
     pub fn learn(&mut self, peer: NodeName, domain: &str, key: &Secret) {
-        if self.known.insert((peer, domain.to_owned()), key.clone()).as_ref() != Some(key) {
+        let mut known = self.known.lock();
+        if known.insert((peer, domain.to_owned()), key.clone()).as_ref() != Some(key) {
             self.members.learn_key(peer, domain, key.clone());
-            self.journal.put(KIND, &format!("{peer} {domain}"), key.expose().to_vec());
+            put(&self.journal, peer, domain, key);
         }
     }
 
     pub fn retain(&mut self, wanted: impl Fn(NodeName, &str) -> bool) {
-        for ((peer, domain), _) in self.known.extract_if(.., |(peer, name), _| !wanted(*peer, name))
-        {
+        let mut known = self.known.lock();
+        for ((peer, domain), _) in known.extract_if(.., |(peer, name), _| !wanted(*peer, name)) {
             self.members.forget_key(peer, &domain);
             self.journal.delete(KIND, &format!("{peer} {domain}"));
         }
     }
+}
+
+fn put(journal: &Journal, peer: NodeName, domain: &str, key: &Secret) {
+    journal.put(KIND, &format!("{peer} {domain}"), key.expose().to_vec());
 }

@@ -63,6 +63,17 @@ impl Connection {
         Ok(())
     }
 
+    /// The kind and key of each record.
+    pub(super) async fn list_journal(&mut self, node: NodeName) -> Result<Vec<(String, String)>> {
+        let mut keys = Vec::new();
+        self.scan("SELECT kind, key FROM journal WHERE node = $1", [node.as_str().into()], |row| {
+            keys.push((row.get(0)?, row.get(1)?));
+            Ok(())
+        })
+        .await?;
+        Ok(keys)
+    }
+
     pub(super) async fn load_journal(&mut self, node: NodeName) -> Result<Vec<Record>> {
         let mut records = Vec::new();
         let sql = "SELECT kind, key, value FROM journal WHERE node = $1 ORDER BY kind, key";

@@ -197,11 +197,13 @@ impl Writer {
         let batch: i64 = connection.one(sql, [self.node.as_str().into()]).await?.get(0)?;
         let batches = &mut self.batches;
         if batch <= batches.committed {
+            let stored = connection.list_journal(self.node).await?;
             tracing::warn!(
-                "the store has lost commits, as after a failover; writing all bindings again"
+                "the store has lost commits, as after a failover; writing everything again"
             );
             batches.committed = 0;
             self.location.unsave_all();
+            self.journal.rewrite(stored);
         }
         if batches.attempted.replace(batch).is_some_and(|last| batch > last + 1)
             && !std::mem::replace(&mut batches.warned_of_twin, true)

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::entry::Entry;
 use super::set::{ENTRY, Set};
 use super::terms::{SetId, Terms};
+use crate::auth::Authenticator;
 use crate::auth::directory::{BUCKETS, Span};
 use crate::auth::fields::Fields;
 use crate::config::Settings;
@@ -164,6 +165,23 @@ impl Holdings {
             }
         }
         self.domains.store(Arc::new(domains));
+    }
+
+    /// Has the journal turn to `auth`'s holdings when the store has lost commits.
+    pub fn enrol(auth: &Arc<Authenticator>) {
+        auth.holdings().journal.enrol(&[ENTRY, SETS], auth, |auth, _| auth.holdings().store_all());
+    }
+
+    fn store_all(&self) {
+        let upkeep = self.upkeep.lock();
+        let domains = self.domains.load_full();
+        for (domain, sets) in domains.iter().filter(|(_, sets)| sets.newest().is_some()) {
+            self.journal.put(SETS, domain, sets.record());
+        }
+        // The users take long, and a worker needs this lock for its sweep.
+        drop(upkeep);
+        let listed = domains.values().flat_map(|sets| sets.current.iter().chain(&sets.next));
+        listed.for_each(|set| set.store_all());
     }
 
     fn read_set(&self, domain: &str, line: &[u8]) -> Option<(bool, Set)> {

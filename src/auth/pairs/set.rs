@@ -170,6 +170,13 @@ impl Set {
         true
     }
 
+    pub(super) fn store_all(&self) {
+        for bucket in 0..BUCKETS {
+            let _in_order = self.tally.lock();
+            self.users.visit(bucket, |user, listing| self.store(user, listing));
+        }
+    }
+
     pub(super) fn users_in(&self, span: Span) -> Vec<Aor> {
         let mut users = Vec::new();
         for bucket in span.buckets() {

@@ -20,6 +20,7 @@ use self::feed::Feed;
 use self::intake::Intake;
 use self::outbox::{Outbox, Purpose};
 use super::channel::{Notice, Service};
+use crate::auth::pairs::Holdings;
 use crate::auth::{Authenticator, Changes};
 use crate::config::{Domain, Settings};
 use crate::journal::Record;
@@ -60,6 +61,7 @@ impl Pairs {
         now: Now,
     ) -> Self {
         auth.holdings().restore(records);
+        Holdings::enrol(&auth);
         // This starts the feed. Every link begins with a comparison, which covers the past.
         auth.mint().subscribers().take_changes();
         let mut pairs = Self {

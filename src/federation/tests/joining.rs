@@ -130,6 +130,16 @@ fn a_route_key_outlives_a_restart_but_not_the_peers_removal() {
 }
 
 #[test]
+fn a_route_key_that_the_store_lost_is_written_again() {
+    let mut mesh = Mesh::joined(2);
+    mesh.sites[B].save();
+    let stored = std::mem::take(&mut mesh.sites[B].records);
+    mesh.process(B).journal.rewrite(Vec::new());
+    mesh.sites[B].save();
+    assert!(stored.len() == 1 && mesh.sites[B].records == stored);
+}
+
+#[test]
 fn a_peer_that_is_taken_out_gets_nothing_more() {
     let mut mesh = Mesh::joined(2);
     mesh.register(A, "queued", 600);

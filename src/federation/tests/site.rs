@@ -91,7 +91,7 @@ pub struct Process {
     pub location: Arc<Location>,
     pub members: Arc<Members>,
     pub registry: Registry,
-    journal: Arc<Journal>,
+    pub journal: Arc<Journal>,
 }
 
 pub struct Site {

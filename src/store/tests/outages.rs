@@ -68,15 +68,22 @@ async fn a_failed_commit_says_so_and_is_made_up_for(database: Database) {
 async fn commits_that_the_database_lost_are_written_again(database: Database) {
     let memory = Memory::new(name("a"), true);
     let mut writer = memory.writer(database.open().await);
+    let owner = Arc::new("new");
+    memory.journal.enrol(&["pair"], &owner, |key, journal| journal.put("pair", key, vec![1]));
     memory.register("alice");
+    memory.journal.put("pair", "new", vec![1]);
+    memory.journal.delete("pair", "old");
     writer.round().await.unwrap();
     // A standby takes over that had not yet received that transaction.
     database.sql("DELETE FROM bindings; UPDATE nodes SET batch = batch - 1").await;
+    database.sql("UPDATE journal SET key = 'old'").await;
 
     memory.register("bob");
     writer.round().await.unwrap();
     writer.round().await.unwrap();
     assert_eq!(database.stored("a").await, memory.table());
+    let records = database.connect().await.list_journal(name("a")).await.unwrap();
+    assert_eq!(records, [("pair".into(), "new".into())]);
 }
 
 #[tokio::test]

@@ -176,3 +176,20 @@ fn a_bucket_larger_than_a_message_arrives_whole() {
     assert_eq!((federation.coverage("b", "a").covered, federation.sent("a")), (18, 18.0));
     assert!(federation.knowledge("b").matches("first=").count() >= 3);
 }
+
+#[test]
+fn a_store_that_lost_commits_gets_back_neither_a_used_pair_nor_a_removed_user() {
+    let mut federation = federation();
+    let earlier = federation.member("b").stored.clone();
+    assert_eq!(federation.status(&roaming(1), "b"), 200);
+    federation.set_user("bob", None);
+    federation.run(1);
+    for left in [earlier, BTreeMap::new()] {
+        let b = federation.member("b");
+        let right = std::mem::replace(&mut b.stored, left);
+        assert!(b.stored != right);
+        b.node.journal.rewrite(b.stored.keys().cloned().collect());
+        federation.run(1);
+        assert!(federation.member("b").stored == right);
+    }
+}
