@@ -15,6 +15,7 @@ use crate::auth::Changes;
 use crate::auth::fields::Fields;
 use crate::auth::pairs::{Issuer, read_user};
 use crate::config::{Domain, PairKind};
+use crate::federation::link;
 use crate::location::Aor;
 use crate::node::NodeName;
 use crate::sip::{Message, Reply, Status};
@@ -40,6 +41,8 @@ pub struct Feed {
     in_flight: BTreeMap<u64, Option<Vec<Aor>>>,
     last_sent: Instant,
     report: Report,
+    /// A backup can cut the wait after a refusal short, by greeting again.
+    next_warning: Instant,
 }
 
 enum State {
@@ -62,7 +65,7 @@ impl Feed {
     pub fn new(domain: &Arc<Domain>, backup: NodeName, issuer: Issuer, old: Option<Self>) -> Self {
         let domain = domain.clone();
         let Some(old) = old else {
-            let (unsent, in_flight, last_sent, report) = Default::default();
+            let (unsent, in_flight, last_sent, report, next_warning) = Default::default();
             return Self {
                 domain,
                 backup,
@@ -73,6 +76,7 @@ impl Feed {
                 in_flight,
                 last_sent,
                 report,
+                next_warning,
             };
         };
         let same = old.issuer.terms == issuer.terms;
@@ -191,10 +195,13 @@ impl Feed {
                 self.unsent.clear();
             }
             (wire::NO_SUCH_SET | 503, _) => self.restart(wait(RETRY)),
-            (status, _) => {
-                let (backup, domain) = (self.backup, &self.domain.name);
-                let reason = bstr::BStr::new(response.reason());
-                tracing::warn!(%backup, domain, status, ?reason, "a backup refused its pairs");
+            _ => {
+                if self.next_warning <= now.instant {
+                    self.next_warning = now.instant + RETRY_AFTER_REFUSAL;
+                    let (backup, domain, answer) =
+                        (self.backup, &self.domain.name, link::describe(response));
+                    tracing::warn!(%backup, domain, answer, "a backup refused its pairs");
+                }
                 self.restart(wait(RETRY_AFTER_REFUSAL));
             }
         }

@@ -26,6 +26,8 @@ const REFILL_PAUSE: Duration = Duration::from_millis(500);
 const LEASE: Duration = QUIET.saturating_mul(3);
 /// After a start, the primary whose set is stored gets this long to connect. It need send little.
 const HEAD_START: Duration = Duration::from_millis(1500);
+/// Between lines in the log, since a primary can send new sets at will.
+const LINE_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Intake {
     pub domain: Arc<Domain>,
@@ -34,6 +36,7 @@ pub struct Intake {
     /// How many users the primary last said it has.
     users: Option<usize>,
     refill: Refill,
+    next_line: Instant,
 }
 
 #[derive(Clone, Copy)]
@@ -75,7 +78,14 @@ impl Intake {
                 let until = now.instant + HEAD_START;
                 let feeder =
                     stored.map_or(Feeder::Nobody, |primary| Feeder::Expected { primary, until });
-                Self { domain, auth, feeder, users: None, refill: Refill::READY }
+                Self {
+                    domain,
+                    auth,
+                    feeder,
+                    users: None,
+                    refill: Refill::READY,
+                    next_line: now.instant,
+                }
             }
         }
     }
@@ -174,7 +184,10 @@ impl Intake {
             Content::Span(span) => sets.replace(span, entries),
             Content::Whole if sets.next.is_some() => {
                 self.auth.holdings().finish(now.unix, domain);
-                tracing::info!(domain, primary = %peer, users = set.count(), "took a new set of pairs");
+                if self.next_line <= now.instant {
+                    self.next_line = now.instant + LINE_INTERVAL;
+                    tracing::info!(domain, primary = %peer, users = set.count(), "took a new set of pairs");
+                }
             }
             Content::Whole => {}
         }
