@@ -81,7 +81,7 @@ impl Metrics {
                 .counter("tandem_pairs_received_total", "Users' entries taken from primaries."),
             dropped: registry.counter(
                 "tandem_pairs_dropped_total",
-                "Users not taken because of auth.backup_max_users.",
+                "Users not taken because of auth.backup_max_users or too long a name.",
             ),
             gauges: gauges.map(|(name, help)| registry.gauges(name, help, &["domain", "backup"])),
         }
