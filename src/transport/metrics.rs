@@ -53,8 +53,10 @@ impl Metrics {
                 "reason",
                 &["no_connection", "unreachable", "queue_full", "congestion"],
             ),
-            queued_bytes: registry
-                .gauge("tandem_connection_queued_bytes", "Bytes waiting to be written."),
+            queued_bytes: registry.gauge(
+                "tandem_connection_queued_bytes",
+                "Memory taken by what waits to be written.",
+            ),
             overflows: registry.counter(
                 "tandem_udp_overflows_total",
                 "Datagrams that the kernel dropped because a receive buffer was full.",

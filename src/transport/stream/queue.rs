@@ -21,6 +21,7 @@ pub struct Queue {
     messages: VecDeque<Transmit>,
     /// How much of the first message has left.
     written: usize,
+    /// The [`cost`] of all the messages.
     bytes: usize,
     total: IntGauge,
 }
@@ -37,12 +38,12 @@ impl Queue {
             None if self.total.get() < TOTAL_BYTES => PHONE_BYTES,
             None => SCARCE_BYTES,
         };
-        self.messages.is_empty() || self.bytes + transmit.bytes.len() <= limit
+        self.messages.is_empty() || self.bytes + cost(transmit) <= limit
     }
 
     pub fn push(&mut self, transmit: Transmit) {
-        self.bytes += transmit.bytes.len();
-        self.total.add(transmit.bytes.len() as i64);
+        self.bytes += cost(&transmit);
+        self.total.add(cost(&transmit) as i64);
         self.messages.push_back(transmit);
     }
 
@@ -60,7 +61,7 @@ impl Queue {
                 self.messages.pop_front_if(|next| next.bytes.len() <= self.written)
             {
                 self.written -= done.bytes.len();
-                self.release(done.bytes.len());
+                self.release(cost(&done));
                 sent(done);
             }
             if count == 0 && self.messages.len() == before {
@@ -83,4 +84,10 @@ impl Queue {
         self.bytes -= bytes;
         self.total.sub(bytes as i64);
     }
+}
+
+/// The memory that a waiting message takes. A pong's entry is far larger than its two bytes, and
+/// counts twice because the queue grows by doubling.
+fn cost(transmit: &Transmit) -> usize {
+    transmit.bytes.len() + 2 * size_of::<Transmit>()
 }

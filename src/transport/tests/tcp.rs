@@ -55,6 +55,23 @@ fn a_reader_that_stalls_fills_a_bounded_queue_and_loses_only_whole_messages() {
 }
 
 #[test]
+fn pongs_that_are_never_read_count_for_the_memory_they_take() {
+    use tokio::io::AsyncWriteExt;
+
+    let (rig, runtime) = (Rig::on(Transport::Tcp), tokio::runtime::Runtime::new().unwrap());
+    // A socket's buffers would first swallow millions of pongs.
+    let (near, mut pinger) = tokio::io::duplex(1024);
+    rig.network.attach(rig.flow_to(closed_port()), Box::new(near));
+    let pings = [&b"\r\n\r\n".repeat(20_000), INVITE].concat();
+    runtime.block_on(pinger.write_all(&pings)).unwrap();
+    rig.expect(INVITE);
+    let queued = rig.registry.value(QUEUED);
+    assert!((1e6..=f64::from(1 << 20)).contains(&queued), "{queued}");
+    drop(pinger);
+    rig.wait_for(QUEUED, 0.0);
+}
+
+#[test]
 fn a_stream_that_cannot_be_framed_gets_its_answer_and_a_clean_close() {
     let rig = Rig::on(Transport::Tcp);
     let mut phone = rig.connect();
