@@ -82,10 +82,11 @@ pub struct Transmit {
 pub struct Dial {
     /// A connection to it that is already open is reused.
     pub address: SocketAddr,
-    /// Whom a TLS peer must prove to be. A connection that was not verified for this name is
-    /// never used, not even the flow's own. Without a name the flow's own connection will do,
-    /// and a new one must prove its address.
+    /// Whom a TLS peer must prove to be; without a name, it must prove its address. A connection
+    /// that was verified for anything else is not used.
     pub name: Option<Arc<str>>,
+    /// The flow's own connection comes first, whatever it was verified for, as a response needs.
+    pub is_fallback: bool,
 }
 
 /// A question for RFC 3263.

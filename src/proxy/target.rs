@@ -79,14 +79,24 @@ impl Hop {
         Self { flow, dial: None }
     }
 
-    /// Over this flow, or over a new connection to `address`.
+    /// Over a connection to `address`, which under TLS must have proved `name`.
     pub fn dialling(flow: Flow, address: SocketAddr, name: Option<std::sync::Arc<str>>) -> Self {
         use crate::net::Transport::{Tcp, Tls};
         let name = name.filter(|_| flow.transport == Tls);
         Self {
             flow,
-            dial: matches!(flow.transport, Tcp | Tls).then(|| Box::new(Dial { address, name })),
+            dial: matches!(flow.transport, Tcp | Tls)
+                .then(|| Box::new(Dial { address, name, is_fallback: false })),
         }
+    }
+
+    /// Over this flow whatever its name, and only if it has gone as [`Self::dialling`] would.
+    pub fn returning(flow: Flow, address: SocketAddr, name: Option<std::sync::Arc<str>>) -> Self {
+        let mut hop = Self::dialling(flow, address, name);
+        if let Some(dial) = &mut hop.dial {
+            dial.is_fallback = true;
+        }
+        hop
     }
 
     pub fn dial(&self) -> Option<Dial> {

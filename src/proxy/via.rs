@@ -68,7 +68,13 @@ pub(super) fn upstream(via: &Via<'_>, source: &Flow) -> Hop {
         Transport::Udp if wants_rport(via, source) => Hop::on(*source),
         Transport::Udp => Hop::on(Flow { remote: listening, ..*source }),
         _ if nat::needs_rport(via, source) => Hop::on(*source),
-        _ => Hop::dialling(*source, listening, None),
+        transport => {
+            let name = match (transport, via.host) {
+                (Transport::Tls, Host::Name(name)) => Some(name.to_ascii_lowercase().into()),
+                _ => None,
+            };
+            Hop::returning(*source, listening, name)
+        }
     }
 }
 

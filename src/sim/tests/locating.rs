@@ -162,3 +162,20 @@ fn sips_goes_over_tls_or_not_at_all() {
     assert!(caller.routes[0].starts_with("<sips:"));
     plain.expect_nothing();
 }
+
+#[test]
+fn a_response_over_tls_falls_back_on_the_name_in_the_via() {
+    use crate::net::{Dial, Flow, Handler, Input, Output};
+
+    let net = Network::with_server();
+    let far = net.stranger().over(Transport::Tls);
+    let flow = Flow { transport: Transport::Tls, local: far.server, remote: far.address };
+    let via = "SIP/2.0/TLS Proxy.Elsewhere.test:5071;branch=z9hG4bK1";
+    let request = far.registration().set("Via", via).bytes();
+    let (mut world, mut out) = (net.world(), Vec::new());
+    let (now, input) = (world.now, Input::Message { flow, bytes: &request, identities: &[] });
+    world.nodes[0].workers[0].handle(now, input, &mut out);
+    let [Output::Transmit(response)] = &out[..] else { panic!("{out:?}") };
+    let (address, name) = ((far.address.ip(), 5071).into(), Some("proxy.elsewhere.test".into()));
+    assert_eq!(response.dial, Some(Dial { address, name, is_fallback: true }));
+}

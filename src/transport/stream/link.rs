@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::heard::{Heard, Topic};
 use super::pipe::{Pipe, ready};
 use super::queue::Queue;
 use super::socket::Socket;
@@ -79,6 +80,8 @@ struct State {
     owed: u32,
     /// Written after the other end finished. Only a reset would show that it no longer reads.
     doubtful: Vec<Transmit>,
+    /// Kept only by a connection that was dialled beside another of its flow.
+    heard: Option<Box<Heard>>,
 }
 
 impl Link {
@@ -98,6 +101,7 @@ impl Link {
             last_sent: Instant::default(),
             owed: 0,
             doubtful: Vec::new(),
+            heard: None,
         });
         Arc::new(Self { id, flow, origin, owner, identities: OnceLock::new(), state })
     }
@@ -167,10 +171,22 @@ impl Link {
 
     /// Notes a message that was read, before the handler can answer it.
     pub(super) fn received(&self, message: &[u8]) {
+        let mut state = self.state.lock();
         if !message.starts_with(b"SIP/2.0 ") && !message.starts_with(b"ACK ") {
-            let owed = &mut self.state.lock().owed;
-            *owed = owed.saturating_add(1);
+            state.owed = state.owed.saturating_add(1);
         }
+        if let Some(heard) = &mut state.heard {
+            heard.note(message);
+        }
+    }
+
+    pub(super) fn remember_topics(&self) {
+        self.state.lock().heard = Some(Box::default());
+    }
+
+    /// `None` if it does not remember what it reads.
+    pub(super) fn has_heard(&self, topic: Topic) -> Option<bool> {
+        self.state.lock().heard.as_ref().map(|heard| heard.has(topic))
     }
 
     pub(super) fn owes_responses(&self) -> bool {

@@ -7,6 +7,7 @@ use dashmap::DashMap;
 use smallvec::SmallVec;
 
 use super::admission::Direction;
+use super::heard::Topic;
 use super::link::{Link, LinkId, Origin, Phase, Refusal};
 use super::pipe::Pipe;
 use super::socket::Socket;
@@ -64,9 +65,18 @@ pub fn route(shared: &Shared, inbox: &Arc<Inbox>, transmit: &Transmit, now: Inst
         dial.name = None;
     }
     if let Some(siblings) = shared.links.0.get(&flow) {
-        let name = dial.as_ref().and_then(|dial| dial.name.as_ref());
-        let suits = |link: &Link| name.is_none() || is_verified_for(link, name);
-        if let Some(routed) = offer(&siblings, suits, transmit, now) {
+        let routed = match dial.as_ref().filter(|dial| !dial.is_fallback) {
+            Some(Dial { name, .. }) => {
+                // Whoever connected from the very address that is wanted has no name to prove.
+                let suits = |link: &&Arc<Link>| {
+                    is_verified_for(link, name.as_ref())
+                        || name.is_none() && link.origin == Origin::Accepted
+                };
+                offer(siblings.iter().rev().filter(suits), transmit, now)
+            }
+            None => offer(own_first(&siblings, transmit), transmit, now),
+        };
+        if let Some(routed) = routed {
             return routed;
         }
     }
@@ -75,9 +85,9 @@ pub fn route(shared: &Shared, inbox: &Arc<Inbox>, transmit: &Transmit, now: Inst
     let flow = Flow { remote: dial.address, ..flow };
     // The entry stays locked, so that two workers do not both connect.
     let mut siblings = shared.links.0.entry(flow).or_default();
-    let suits = |link: &Link| is_verified_for(link, dial.name.as_ref());
-    let routed = offer(&siblings, suits, transmit, now).unwrap_or_else(|| {
-        let link = connect(shared, inbox, flow, &dial)?;
+    let suitable = siblings.iter().rev().filter(|link| is_verified_for(link, dial.name.as_ref()));
+    let routed = offer(suitable, transmit, now).unwrap_or_else(|| {
+        let link = connect(shared, inbox, flow, &dial, !siblings.is_empty())?;
         siblings.push(link.clone());
         link.offer(transmit, now).map(|()| link).map_err(|_| "no_connection")
     });
@@ -88,14 +98,34 @@ pub fn route(shared: &Shared, inbox: &Arc<Inbox>, transmit: &Transmit, now: Inst
     routed
 }
 
-/// Tries the newest first. `None` if none is there to take the message.
-fn offer(
-    siblings: &Siblings,
-    suits: impl Fn(&Link) -> bool,
+/// The connections for a message that belongs on its flow, such as a response (RFC 3261 section
+/// 18.2.2), best first. What none of the later ones has heard of came by the first, which is thus
+/// spared remembering anything.
+fn own_first<'a>(siblings: &'a Siblings, transmit: &Transmit) -> SmallVec<[&'a Arc<Link>; 2]> {
+    let is_tls = transmit.flow.transport == Transport::Tls;
+    // Nothing has come by one that is still opening, and it may yet fail to prove its name.
+    let is_up = |link: &&Arc<Link>| !is_tls || link.phase() != Phase::Opening;
+    let mut links: SmallVec<[_; 2]> = siblings.iter().rev().filter(is_up).collect();
+    if is_tls
+        && links.len() > 1
+        && let Some(topic) = Topic::of_outgoing(&transmit.bytes)
+    {
+        links.sort_by_cached_key(|link| match link.has_heard(topic) {
+            Some(true) => 0,
+            None => 1,
+            Some(false) => 2,
+        });
+    }
+    links
+}
+
+/// Tries each in turn. `None` if none is there to take the message.
+fn offer<'a>(
+    links: impl IntoIterator<Item = &'a Arc<Link>>,
     transmit: &Transmit,
     now: Instant,
 ) -> Option<Routed> {
-    for link in siblings.iter().rev().filter(|link| suits(link)) {
+    for link in links {
         match link.offer(transmit, now) {
             Ok(()) => return Some(Ok(link.clone())),
             Err(Refusal::Full) => return Some(Err("queue_full")),
@@ -114,7 +144,13 @@ fn is_verified_for(link: &Link, name: Option<&Arc<str>>) -> bool {
     }
 }
 
-fn connect(shared: &Shared, inbox: &Arc<Inbox>, flow: Flow, dial: &Dial) -> Routed {
+fn connect(
+    shared: &Shared,
+    inbox: &Arc<Inbox>,
+    flow: Flow,
+    dial: &Dial,
+    has_siblings: bool,
+) -> Routed {
     let permit = shared.admission.admit(Direction::Out, flow.remote.ip(), &shared.rules.load());
     let permit = permit.ok_or("no_connection")?;
     let open = || {
@@ -137,6 +173,9 @@ fn connect(shared: &Shared, inbox: &Arc<Inbox>, flow: Flow, dial: &Dial) -> Rout
     })?;
     let origin = Origin::Dialled(dial.name.clone());
     let link = Link::new(LinkId::next(), flow, origin, pipe, inbox.clone(), &shared.metrics);
+    if has_siblings && flow.transport == Transport::Tls {
+        link.remember_topics();
+    }
     inbox.post(Letter::Adopt(link.clone(), Some(permit)));
     Ok(link)
 }

@@ -8,6 +8,7 @@ mod admission;
 mod connection;
 mod connections;
 pub(super) mod decode;
+mod heard;
 mod link;
 mod links;
 mod pipe;

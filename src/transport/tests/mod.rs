@@ -186,7 +186,7 @@ impl Rig {
 
     /// Sends to `address`, and connects if need be.
     fn dial(&self, address: SocketAddr, name: Option<&str>, bytes: &[u8], number: u64) -> Output {
-        let dial = Some(Dial { address, name: name.map(Arc::from) });
+        let dial = Some(Dial { address, name: name.map(Arc::from), is_fallback: false });
         Output::Transmit(Transmit { dial, ..tracked(self.flow_to(address), bytes, number) })
     }
 }

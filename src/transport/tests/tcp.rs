@@ -108,7 +108,7 @@ fn a_response_for_a_connection_that_has_gone_opens_another() {
     rig.connect().write_all(INVITE).unwrap();
     let flow = rig.expect(INVITE);
     assert_eq!(rig.next(), Seen::Closed(flow));
-    let dial = Some(Dial { address, name: None });
+    let dial = Some(Dial { address, name: None, is_fallback: true });
     rig.order(0, [Output::Transmit(Transmit { dial, ..tracked(flow, OK, 1) })]);
     reads(&mut listener.accept().unwrap().0, OK);
 }

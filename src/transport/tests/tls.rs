@@ -138,8 +138,64 @@ fn a_connection_is_reused_for_its_own_name_only() {
         assert_eq!(call(&caller, &server, Some(name)).unwrap(), [name]);
     }
     assert_eq!(call(&caller, &server, Some("c.test")), None);
-    assert!(call(&caller, &server, None).is_some(), "without a name the flow's own will do");
+    assert_eq!(call(&caller, &server, None), None, "neither has proved the address");
     server.wait_for(r#"tandem_connections{transport="tls"}"#, 2.0);
+}
+
+fn response(flow: Flow, bytes: &[u8], address: SocketAddr, name: &str) -> Output {
+    let dial = Some(Dial { address, name: Some(name.into()), is_fallback: true });
+    Output::Transmit(Transmit { dial, ..tracked(flow, bytes, 1) })
+}
+
+#[test]
+fn responses_and_requests_in_a_dialog_keep_to_their_connection_among_several() {
+    let (ca, names) = (Authority::new(), ["a.test", "b.test", "c.test"]);
+    let caller = ca.server(&["caller.test"]);
+    let server = Rig::new(ca.settings(Transport::Tls, &[&names[..1], &names[1..2], &names[2..]]));
+    let flow = caller.flow_to(server.address);
+    // Forks of one call, so the Call-ID does not tell them apart.
+    let message = |start: &str, tagged: &str, name: &str| {
+        let via = format!("v: SIP/2.0/TLS h;branch=z9hG4bK{name}");
+        format!("{start}\r\n{via}\r\ni: 1\r\n{tagged}: <sip:h>;tag={name}\r\nl: 0\r\n\r\n")
+            .into_bytes()
+    };
+    let far_ends = names.map(|name| {
+        caller.order(0, [caller.dial(server.address, Some(name), INVITE, 1)]);
+        let (far_end, request) =
+            (server.expect(INVITE), message("UPDATE sip:a SIP/2.0", "f", name));
+        server.order(0, [send(far_end, &request)]);
+        assert_eq!(caller.expect(&request), flow);
+        far_end
+    });
+    for (name, far_end) in names.into_iter().zip(far_ends) {
+        let (ok, bye) =
+            (message("SIP/2.0 200 OK", "f", name), message("BYE sip:a SIP/2.0", "t", name));
+        caller.order(0, [response(flow, &ok, server.address, "via.test"), send(flow, &bye)]);
+        assert_eq!([server.expect(&ok), server.expect(&bye)], [far_end; 2], "{name}");
+    }
+}
+
+#[test]
+fn a_connection_that_is_still_opening_takes_nothing_from_the_flows_own() {
+    let ca = Authority::new();
+    let (caller, server) = (ca.server(&["caller.test"]), ca.server(&["a.test"]));
+    call(&caller, &server, Some("a.test")).unwrap();
+    let (flow, far_end) = (caller.flow_to(server.address), server.expect(OPTIONS));
+    let doomed = caller.dial(server.address, Some("b.test"), INVITE, 2);
+    caller.order(0, [doomed, response(flow, OK, server.address, "b.test"), send(flow, INVITE)]);
+    assert_eq!([server.expect(OK), server.expect(INVITE)], [far_end; 2]);
+    assert_eq!(caller.next(), Seen::Undelivered(ticket(2)));
+}
+
+#[test]
+fn a_response_whose_connection_has_gone_opens_one_to_a_server_that_proves_the_name() {
+    let ca = Authority::new();
+    let (rig, server) = (ca.server(&["a.test"]), ca.server(&["b.test"]));
+    let gone = rig.flow_to(closed_port());
+    rig.order(0, [response(gone, OK, server.address, "c.test")]);
+    assert_eq!(rig.next(), Seen::Undelivered(ticket(1)));
+    rig.order(0, [response(gone, OK, server.address, "b.test")]);
+    server.expect(OK);
 }
 
 #[test]
