@@ -4,7 +4,7 @@
 //! interval. Only the node that holds a flow sends them.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -24,13 +24,37 @@ const STREAM_ROUNDS: u64 = 4;
 /// After a stall the round is resumed, not caught up with in one burst.
 const MOST_SHARDS_AT_ONCE: u64 = 128;
 
+/// Until then a keep-alive is not unanswered but on its way. A large server always has many.
+const ANSWER_TIME: Duration = Duration::from_secs(2);
+
 pub(super) struct Keepalive {
     pace: Mutex<Option<Pace>>,
     /// By shard, then by a secret tag of the binding and its flow.
     pulses: Box<[Mutex<HashMap<u64, Pulse>>]>,
-    /// Keep-alives to flows that used to answer, since the last answer from any of them.
-    unanswered: AtomicU64,
+    silence: Mutex<Silence>,
     sent: IntCounter,
+}
+
+/// What has been sent to flows that used to answer, since the last answer from any of them.
+#[derive(Default)]
+struct Silence {
+    pings: u64,
+    /// When they became more than two dead flows would explain.
+    widespread_since: Option<Instant>,
+}
+
+impl Silence {
+    fn note_ping(&mut self, now: Instant, misses: u8) {
+        self.pings += 1;
+        if self.pings > 2 * u64::from(misses) {
+            self.widespread_since.get_or_insert(now);
+        }
+    }
+
+    /// When several flows fall silent and none answers, it is our own network that is down.
+    fn is_cut_off(&self, now: Instant, interval: Duration) -> bool {
+        self.widespread_since.is_some_and(|since| now - since >= ANSWER_TIME.min(interval / 2))
+    }
 }
 
 struct Pace {
@@ -53,7 +77,7 @@ impl Keepalive {
     pub fn new(registry: &Registry) -> Self {
         Self {
             pace: Mutex::new(None),
-            unanswered: AtomicU64::new(0),
+            silence: Mutex::default(),
             pulses: (0..SHARDS).map(|_| Mutex::default()).collect(),
             sent: registry
                 .counter("tandem_keepalives_total", "Keep-alives sent to phones behind a NAT."),
@@ -70,14 +94,15 @@ impl Keepalive {
             return;
         }
         pace.credit = (pace.credit + elapsed * SHARDS as u64).min(MOST_SHARDS_AT_ONCE * interval);
+        let cut_off = self.silence.lock().is_cut_off(now, Duration::from_millis(interval));
         while pace.credit >= interval {
             pace.credit -= interval;
-            self.visit(turn, pace.visited as usize % SHARDS, pace.visited / SHARDS as u64);
+            self.visit(turn, pace.visited as usize % SHARDS, pace.visited / SHARDS as u64, cut_off);
             pace.visited += 1;
         }
     }
 
-    fn visit(&self, turn: &mut Turn<'_>, shard: usize, round: u64) {
+    fn visit(&self, turn: &mut Turn<'_>, shard: usize, round: u64, cut_off: bool) {
         let (settings, now, location) = (&turn.site.settings, turn.now.unix, &turn.shared.location);
         let mut held = Vec::new();
         location.visit(shard, |aor, binding| {
@@ -89,9 +114,6 @@ impl Keepalive {
         });
         let mut pulses = self.pulses[shard].lock();
         let known = std::mem::take(&mut *pulses);
-        // When several flows fall silent and none answers, it is our own network that is down.
-        let cut_off =
-            self.unanswered.load(Ordering::Relaxed) > 2 * u64::from(settings.nat.keepalive_misses);
         for (aor, binding, flow) in held {
             let id = turn.site.tag(&[
                 b"keepalive",
@@ -117,7 +139,9 @@ impl Keepalive {
                     continue;
                 }
                 pulse.missed = missed.saturating_add(1);
-                self.unanswered.fetch_add(pulse.has_answered.into(), Ordering::Relaxed);
+                if pulse.has_answered {
+                    self.silence.lock().note_ping(turn.now.instant, settings.nat.keepalive_misses);
+                }
                 self.ping(turn, (&aor, &binding, flow), &format!("{shard:x}.{id:x}.{round:x}"));
             }
             pulses.insert(id, pulse);
@@ -162,7 +186,7 @@ impl Keepalive {
             && let Some(pulse) = shard.lock().get_mut(&id)
         {
             (pulse.missed, pulse.has_answered) = (0, true);
-            self.unanswered.store(0, Ordering::Relaxed);
+            *self.silence.lock() = Silence::default();
         }
         true
     }

@@ -44,6 +44,46 @@ fn a_flow_that_stops_answering_is_removed_but_one_that_never_did_is_not() {
     assert_eq!(net.metric("tandem_messages_dropped_total{reason=\"stray_response\"}"), 0.0);
 }
 
+/// Answers come late, as they do over a real network.
+fn answer_keep_alives(net: &Network, phones: &[Phone], seconds: u32) {
+    for _ in 0..seconds * 4 {
+        net.wait(0.25);
+        phones
+            .iter()
+            .filter_map(|phone| phone.next("OPTIONS"))
+            .for_each(|ping| _ = ping.reply(200));
+    }
+}
+
+fn behind_nats(net: &Network, count: usize) -> Vec<Phone> {
+    (0..count).map(|n| net.phone(&format!("u{n}")).behind_nat().online()).collect()
+}
+
+fn still_bound(net: &Network, phones: &[Phone]) -> usize {
+    phones.iter().map(|phone| net.bindings(0, &phone.user).len()).sum()
+}
+
+#[test]
+fn dead_flows_are_removed_from_among_thousands_that_answer() {
+    let net = Network::configured("nat.keepalive = 2");
+    let phones = behind_nats(&net, 2000);
+    let (dead, alive) = phones.split_at(20);
+    answer_keep_alives(&net, &phones, 3);
+    answer_keep_alives(&net, alive, 11);
+    assert_eq!([still_bound(&net, dead), still_bound(&net, alive)], [0, alive.len()]);
+}
+
+#[test]
+fn no_flow_is_removed_while_all_are_silent() {
+    for count in [3, 100] {
+        let net = Network::with_server();
+        let phones = behind_nats(&net, count);
+        answer_keep_alives(&net, &phones, 26);
+        net.wait(200.0);
+        assert_eq!(still_bound(&net, &phones), count);
+    }
+}
+
 #[test]
 fn a_new_connection_replaces_the_old_and_a_closed_one_takes_its_binding() {
     let net = Network::with_server();
