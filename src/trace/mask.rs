@@ -53,9 +53,9 @@ pub(super) fn masked(message: &[u8]) -> Vec<u8> {
         } else if line.starts_with(b"a=crypto:") {
             let keys = line.find("inline:").map_or(line.len(), |at| at + "inline:".len());
             hide(&mut line[keys..]);
-        } else {
-            hide_passwords(line);
         }
+        // Whatever is left showing may hold a URI, as a digest's `uri` does.
+        hide_passwords(line);
     }
     copy
 }

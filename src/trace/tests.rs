@@ -36,6 +36,8 @@ fn secrets_are_masked_and_the_rest_is_not() {
         "proxy-authorization :digest realm=\"a,response=b\",\r\n RESPONSE = #,qop=auth",
         "Authorization: Digest username=\"al\", response=#",
         "Authorization: Digest uri=\"u\", #",
+        "Authorization: Digest uri=\"sip:bob:#@h\", username=\"sips:al:#@h\", response=\"#\"",
+        "Content-Type: text/plain;from=\"sip:bob:#@h\"",
         "Authorization: Basic #",
         "Authorization: #",
         "Authentication-Info: #",
