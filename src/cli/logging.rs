@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::Arc;
+use std::thread::{self, ThreadId};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -43,7 +44,7 @@ impl Log {
         let queue = Arc::new(Queue::new()?);
         prometheus::register(Box::new(queue.dropped.clone()))?;
         let writer = queue.clone();
-        std::thread::Builder::new().name("log".into()).spawn(move || {
+        thread::Builder::new().name("log".into()).spawn(move || {
             loop {
                 writer.write_some(&mut io::stderr());
             }
@@ -57,10 +58,10 @@ impl Log {
         let (filter, handle) = reload::Layer::new(targets(settings.level));
         tracing_subscriber::registry().with(filter).with(lines).try_init()?;
         let log = Self { queue, filter: handle };
-        let hook = log.clone();
+        let (hook, main) = (log.queue.clone(), thread::current().id());
         std::panic::set_hook(Box::new(move |panic| {
             tracing::error!("{}", panic.to_string().replace('\n', " "));
-            hook.flush();
+            hook.flush_if_on(main);
         }));
         Ok(log)
     }
@@ -70,8 +71,7 @@ impl Log {
     }
 
     pub fn flush(&self) {
-        let busy = |state: &mut State| state.writing || !state.waiting.is_empty();
-        self.queue.changed.wait_while_for(&mut self.queue.state.lock(), busy, FLUSH_PATIENCE);
+        self.queue.wait_until_written();
     }
 }
 
@@ -91,6 +91,19 @@ impl Queue {
         let help = "Log lines dropped because standard error did not keep up.";
         let dropped = IntCounter::new("tandem_log_dropped_total", help)?;
         Ok(Self { state: Mutex::default(), changed: Condvar::new(), dropped })
+    }
+
+    fn wait_until_written(&self) {
+        let busy = |state: &mut State| state.writing || !state.waiting.is_empty();
+        self.changed.wait_while_for(&mut self.state.lock(), busy, FLUSH_PATIENCE);
+    }
+
+    /// Only a panic on the main thread ends the process. A worker outlives its own, and has
+    /// messages to get back to.
+    fn flush_if_on(&self, main: ThreadId) {
+        if thread::current().id() == main {
+            self.wait_until_written();
+        }
     }
 
     /// Waits for lines, and writes all that there are.
@@ -143,5 +156,14 @@ mod tests {
         (&queue).write_all(b"again").unwrap();
         queue.write_some(&mut out);
         assert!(out.ends_with(b"xagain"));
+    }
+
+    #[test]
+    fn a_panic_on_a_worker_does_not_wait_for_a_stuck_log() {
+        let (queue, main) = (Queue::new().unwrap(), thread::current().id());
+        (&queue).write_all(b"panicked").unwrap();
+        let start = std::time::Instant::now();
+        thread::scope(|scope| _ = scope.spawn(|| queue.flush_if_on(main)));
+        assert!(start.elapsed() < FLUSH_PATIENCE);
     }
 }
