@@ -47,10 +47,10 @@ async fn compare(zones: &[Zone], settings: &Settings) -> Result<()> {
     for zone in zones {
         let differences = check::differences(zone, &resolver.client).await?;
         if differences.is_empty() {
-            output::line(format!("{}: the published records agree", zone.domain))?;
+            output::finding(format!("{}: the published records agree", zone.domain))?;
         }
         total += differences.len();
-        differences.into_iter().try_for_each(output::line)?;
+        differences.into_iter().try_for_each(output::finding)?;
     }
     if total > 0 {
         bail!("{}; `tandem dns` prints the records to publish", output::count(total, "difference"));

@@ -24,6 +24,11 @@ pub fn line(text: impl Display) -> Result<()> {
     print(|out| writeln!(out, "{text}"))
 }
 
+/// A line from a check, which must go on to its exit status even if nobody reads any more.
+pub fn finding(text: impl Display) -> Result<()> {
+    line(text).or_else(|error| if error.is::<Closed>() { Ok(()) } else { Err(error) })
+}
+
 pub fn note(text: impl Display) {
     _ = writeln!(io::stderr(), "{text}");
 }

@@ -66,11 +66,13 @@ pub fn run(Command::Test { file, full, quiet, single }: Command, settings: Setti
         let mismatches = verdict::mismatches(case, &played);
         failed += usize::from(!mismatches.is_empty());
         let mark = if mismatches.is_empty() { "ok" } else { "FAILED" };
-        output::line(format!("{mark}: {}", case.name))?;
+        output::finding(format!("{mark}: {}", case.name))?;
         if !quiet || !mismatches.is_empty() {
-            played.steps.iter().try_for_each(|step| output::line(format!("  {step}")))?;
-            mismatches.iter().try_for_each(|mismatch| output::line(format!("  ! {mismatch}")))?;
-            output::line("")?;
+            played.steps.iter().try_for_each(|step| output::finding(format!("  {step}")))?;
+            mismatches
+                .iter()
+                .try_for_each(|mismatch| output::finding(format!("  ! {mismatch}")))?;
+            output::finding("")?;
         }
     }
     let all = output::count(cases.cases.len(), "case");

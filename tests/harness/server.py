@@ -87,7 +87,11 @@ class Server:
         self.configure(routing={"script": "route.lua"})
 
     def run(
-        self, *words: str | Path, stdin: str = "", timeout: float = 120
+        self,
+        *words: str | Path,
+        stdin: str = "",
+        stdout: int = subprocess.PIPE,
+        timeout: float = 120,
     ) -> subprocess.CompletedProcess[str]:
         """Runs a command with this configuration, whatever its exit status."""
         with self.namespace.entered():
@@ -96,10 +100,20 @@ class Server:
                 cwd=self.folder,
                 env=self.env,
                 input=stdin,
-                capture_output=True,
+                stdout=stdout,
+                stderr=subprocess.PIPE,
                 text=True,
                 timeout=timeout,
             )
+
+    def run_unread(self, *words: str | Path) -> subprocess.CompletedProcess[str]:
+        """Runs a command into a pipe whose reader has gone."""
+        reader, writer = os.pipe()
+        os.close(reader)
+        try:
+            return self.run(*words, stdout=writer)
+        finally:
+            os.close(writer)
 
     def cli(self, *words: str | Path, stdin: str = "") -> str:
         """The output of a command that must succeed."""

@@ -81,12 +81,8 @@ def test_a_user_needs_a_domain_that_this_node_is_primary_of(stopped: Server) -> 
 
 
 def test_a_closed_pipe_ends_a_list_quietly(stopped: Server) -> None:
-    reader, writer = os.pipe()
-    os.close(reader)
-    command = [str(stopped.program), "user", "list"]
-    done = subprocess.run(command, cwd=stopped.folder, stdout=writer, stderr=subprocess.PIPE)
-    os.close(writer)
-    assert (done.returncode, done.stderr) == (0, b"")
+    done = stopped.run_unread("user", "list")
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_contacts_are_listed_and_removed(server: Server) -> None:

@@ -52,6 +52,15 @@ def test_each_mismatch_fails_and_says_what_came(
     assert "1 of 2 cases failed" in output
 
 
+@pytest.mark.parametrize(("expected", "status"), [(486, 0), (200, 1)])
+def test_a_closed_pipe_does_not_change_the_verdict(
+    stopped: Server, expected: int, status: int
+) -> None:
+    case = '[[case]]\nuri = "sip:bob@example.test"\nanswers = [486]\nexpect.status = '
+    (stopped.folder / "cases.toml").write_text(f"{BOB}{case}486\n{case}{expected}")
+    assert stopped.run_unread("route", "test", "cases.toml").returncode == status
+
+
 def test_trunks_registrations_and_relaying_at_a_backup_with_sha_256(stopped: Server) -> None:
     gateway = {"gateways": [{"uri": "sip:gw.example.net;transport=tcp"}]}
     stopped.configure(

@@ -74,6 +74,7 @@ def test_a_difference_is_named_and_fails_the_check(
 ) -> None:
     with serve(tmp_path, (ZONE + BACKUP_ADDRESS).replace(old, new)):
         done = members[0].run("dns", "--check")
+        assert members[0].run_unread("dns", "--check").returncode == 1
     assert done.returncode == 1 and complaint in done.stdout
 
 
