@@ -33,12 +33,11 @@ pub fn serve(file: Option<PathBuf>, demo: bool) -> Result<()> {
     let (format, warnings) = (settings.log.format, settings.warnings());
 
     let (reloading, starting) = (log.clone(), log.clone());
-    let reload = move || {
-        let settings = load()?;
+    let on_accepted = move |settings: &Settings| {
         reloading.set_level(settings.log.level);
         log_all(&settings.warnings());
-        Ok(settings)
     };
+    let reload = server::Reload { load: Box::new(load), on_accepted: Box::new(on_accepted) };
     let on_ready = move || {
         log_all(&warnings);
         if let Some(welcome) = welcome {
@@ -46,7 +45,7 @@ pub fn serve(file: Option<PathBuf>, demo: bool) -> Result<()> {
             _ = output::line(welcome);
         }
     };
-    let outcome = match server::serve(settings, Box::new(reload), Box::new(on_ready)) {
+    let outcome = match server::serve(settings, reload, Box::new(on_ready)) {
         Err(error) if format == LogFormat::Json => {
             tracing::error!("{error:#}");
             Err(Logged.into())

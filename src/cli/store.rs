@@ -11,7 +11,7 @@ use crate::store::Store;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Copy users, bindings and pairs into an empty database
+    /// Copy users, aliases, bindings, pairs and call records into an empty database
     Copy {
         /// postgres://USER@HOST/DATABASE or sqlite://PATH; PGPASSWORD can give the password
         #[arg(long, value_name = "URL")]

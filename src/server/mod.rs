@@ -19,8 +19,12 @@ use crate::config::Settings;
 
 pub use self::offline::{Offline, check};
 
-/// Reads the configuration again.
-pub type Reload = Box<dyn Fn() -> anyhow::Result<Settings> + Send + Sync>;
+/// The caller's part in a reload.
+pub struct Reload {
+    /// Reads the configuration again. It must change nothing, since the reload may yet be refused.
+    pub load: Box<dyn Fn() -> anyhow::Result<Settings> + Send + Sync>,
+    pub on_accepted: Box<dyn Fn(&Settings) + Send + Sync>,
+}
 
 /// Runs the server until it is told to stop and has drained.
 ///

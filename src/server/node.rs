@@ -154,8 +154,8 @@ impl Node {
     /// All of it or none.
     fn try_reload(&self) -> anyhow::Result<Vec<String>> {
         let Parts { engine, keeper, network, links, export, .. } = &self.parts;
-        let load = self.reload.lock();
-        let mut settings = load()?;
+        let reload = self.reload.lock();
+        let mut settings = (reload.load)()?;
         let fixed = keep_fixed_keys(&mut settings, &engine.settings());
         let settings = Arc::new(settings);
         let plan =
@@ -164,6 +164,7 @@ impl Node {
         engine.switch_to(plan);
         keeper.reconfigure(&settings);
         export.send_replace(settings.trace.clone());
+        (reload.on_accepted)(&settings);
         links.reload(settings);
         let warn = |key| format!("{key} has changed, and takes effect at the next start");
         Ok(fixed.into_iter().map(warn).inspect(|warning| tracing::warn!("{warning}")).collect())

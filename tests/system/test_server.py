@@ -132,6 +132,17 @@ def test_json_logs_are_one_object_a_line_and_the_level_reloads(stopped: Server) 
     assert [event["user"] for event in events if "user" in event] == [f"loud@{DOMAIN}"]
 
 
+def test_a_refused_reload_leaves_the_log_level(stopped: Server) -> None:
+    stopped.configure(log={"level": "info"})
+    stopped.start()
+    stopped.configure(log={"level": "error"})
+    stopped.script("function route(")
+    stopped.refusal("reload")
+    stopped.api("POST", "/users", {"user": "loud", "password": "x"}, expect=201)
+    stopped.stop()
+    assert f"loud@{DOMAIN}" in stopped.log()
+
+
 @pytest.mark.parametrize(
     ("kind", "port", "key"),
     [
