@@ -4,9 +4,8 @@ use std::io::{self, ErrorKind};
 
 use anyhow::{Result, bail};
 
-use super::client::{Client, escape};
+use super::client::Client;
 use super::{block_on, output};
-use crate::admin::Page;
 use crate::calls::{Csv, Files, Query, Record};
 use crate::config::{Records, Settings};
 use crate::store::{Reading, Store};
@@ -50,24 +49,14 @@ pub fn run(command: Command, settings: &Settings) -> Result<()> {
 }
 
 fn ask(settings: &Settings, query: &Query, most: usize) -> Result<Vec<Record>> {
-    let client = Client::new(settings)?;
     let filters = [
         ("user", query.user.as_ref().map(|user| user.as_str().to_owned())),
         ("call_id", query.call_id.clone()),
         ("since", query.since.map(|since| since.to_string())),
         ("until", query.until.map(|until| until.to_string())),
     ];
-    let filter = |(name, value): (_, Option<String>)| Some(format!("&{name}={}", escape(&value?)));
-    let filters: String = filters.into_iter().filter_map(filter).collect();
-    let (mut records, mut next) = (Vec::new(), Some(String::new()));
-    while let Some(after) = next.filter(|_| records.len() < most) {
-        let path =
-            format!("/calls?limit={}&after={}{filters}", most - records.len(), escape(&after));
-        let page: Page<Record> = client.ask("GET", &path)?;
-        records.extend(page.items);
-        next = page.next;
-    }
-    Ok(records)
+    let given = filters.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?)));
+    Client::new(settings)?.list_up_to(most, "/calls", &given.collect::<Vec<_>>())
 }
 
 fn export(settings: &Settings, query: &Query) -> Result<()> {

@@ -13,6 +13,7 @@ use crate::config::Settings;
 use crate::sip::text::{self, Class};
 
 const PATIENCE: Duration = Duration::from_secs(30);
+const PAGE: usize = 1000;
 const MOST_REPLY_BYTES: u64 = 256 << 20;
 
 static UNRESERVED: Class = Class::alphanumeric_and(b"-._~");
@@ -57,11 +58,21 @@ impl Client {
 
     /// Every page of a list. `query` is plain text.
     pub fn list<T: DeserializeOwned>(&self, path: &str, query: &[(&str, &str)]) -> Result<Vec<T>> {
+        self.list_up_to(usize::MAX, path, query)
+    }
+
+    pub fn list_up_to<T: DeserializeOwned>(
+        &self,
+        most: usize,
+        path: &str,
+        query: &[(&str, &str)],
+    ) -> Result<Vec<T>> {
         let pairs = query.iter().map(|(name, value)| format!("&{name}={}", escape(value)));
         let query: String = pairs.collect();
         let (mut items, mut next) = (Vec::new(), Some(String::new()));
-        while let Some(after) = next {
-            let path = format!("{path}?limit=1000&after={}{query}", escape(&after));
+        while let Some(after) = next.filter(|_| items.len() < most) {
+            let limit = PAGE.min(most - items.len());
+            let path = format!("{path}?limit={limit}&after={}{query}", escape(&after));
             let page: Page<T> = self.ask("GET", &path)?;
             items.extend(page.items);
             next = page.next;

@@ -3,6 +3,7 @@
 mod flow;
 mod io;
 mod scope;
+mod service;
 
 pub use flow::{Flow, Transport, push_ipv4};
 pub use io::{
@@ -10,3 +11,4 @@ pub use io::{
     Transmit,
 };
 pub use scope::Scope;
+pub use service::{DNS_SERVICES, DnsService};

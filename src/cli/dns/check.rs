@@ -9,7 +9,8 @@ use hickory_resolver::TokioResolver;
 use hickory_resolver::proto::rr::rdata::{NAPTR, SRV};
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
 
-use super::zone::{KINDS, Kind, Role, Server, Zone};
+use super::zone::{Role, Server, Zone, kinds};
+use crate::net::DnsService;
 
 struct Published {
     record: SRV,
@@ -26,7 +27,7 @@ pub async fn differences(zone: &Zone, client: &TokioResolver) -> Result<Vec<Stri
         _ => None,
     });
     let pointers: Vec<NAPTR> = pointers.collect();
-    for kind @ (transport, _, prefix) in KINDS {
+    for kind @ (transport, _, prefix) in kinds() {
         let name = format!("{prefix}.{domain}");
         let servers: Vec<&Server> = zone.servers(transport).collect();
         let fault = pointer_fault(&pointers, kind, &name, !servers.is_empty());
@@ -37,7 +38,12 @@ pub async fn differences(zone: &Zone, client: &TokioResolver) -> Result<Vec<Stri
     Ok(found)
 }
 
-fn pointer_fault(pointers: &[NAPTR], kind: Kind, name: &str, offered: bool) -> Option<String> {
+fn pointer_fault(
+    pointers: &[NAPTR],
+    kind: DnsService,
+    name: &str,
+    offered: bool,
+) -> Option<String> {
     let (transport, service, _) = kind;
     let mut ours =
         pointers.iter().filter(|it| it.services.eq_ignore_ascii_case(service.as_bytes()));

@@ -7,18 +7,8 @@ use std::net::IpAddr;
 use anyhow::{Result, bail};
 
 use crate::config::{Domain, PeerKind, Service, Settings};
-use crate::net::Transport;
+use crate::net::{DNS_SERVICES, DnsService, Transport};
 use crate::node::NodeName;
-
-/// A transport, its NAPTR service and its SRV prefix.
-pub type Kind = (Transport, &'static str, &'static str);
-
-/// In the order that RFC 3263 section 4.1 recommends.
-pub const KINDS: [Kind; 3] = [
-    (Transport::Tls, "SIPS+D2T", "_sips._tcp"),
-    (Transport::Tcp, "SIP+D2T", "_sip._tcp"),
-    (Transport::Udp, "SIP+D2U", "_sip._udp"),
-];
 
 /// The records list the backups already, so they need not change when a member fails.
 const TTL: u32 = 3600;
@@ -80,6 +70,11 @@ impl Zone {
     }
 }
 
+/// TLS first, as RFC 3263 section 4.1 recommends for what a domain publishes.
+pub fn kinds() -> impl Iterator<Item = DnsService> {
+    DNS_SERVICES.into_iter().rev()
+}
+
 /// A block's `sip` comes first even for this node, since a distributor may stand before it.
 fn services(member: NodeName, settings: &Settings) -> Result<Vec<Service>> {
     let is_own = member == settings.node.name;
@@ -109,14 +104,14 @@ fn services(member: NodeName, settings: &Settings) -> Result<Vec<Service>> {
 impl fmt::Display for Zone {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let domain = &self.domain;
-        let offered = || KINDS.iter().filter(|kind| self.servers(kind.0).next().is_some());
+        let offered = || kinds().filter(|kind| self.servers(kind.0).next().is_some());
         for ((_, service, prefix), order) in offered().zip((STEP..).step_by(STEP)) {
             writeln!(
                 f,
                 "{domain}. {TTL} IN NAPTR {order} 0 \"s\" \"{service}\" \"\" {prefix}.{domain}."
             )?;
         }
-        for &(transport, _, prefix) in offered() {
+        for (transport, _, prefix) in offered() {
             let record = |it: &Server| (it.priority, self.target(it), it.service.port);
             let records: BTreeSet<_> = self.servers(transport).map(record).collect();
             for (priority, target, port) in records {

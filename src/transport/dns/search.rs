@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Resolver;
 use crate::config::Listener;
-use crate::net::{Destination, Lookup, Transport};
+use crate::net::{DNS_SERVICES, Destination, Lookup, Transport};
 use crate::transport::rendezvous::lot;
 
 /// A zone can list any number of records. Only the best of them are followed.
@@ -24,13 +24,6 @@ const MOST_DESTINATIONS: usize = 16;
 /// Once one of several questions has an answer, the others get only this long, so that a backup
 /// whose zone is silent does not hold up every call to the primary.
 const STRAGGLERS: Duration = Duration::from_millis(300);
-
-/// What we can dial, in our order of preference, with its NAPTR service and SRV prefix.
-const SERVICES: [(Transport, &str, &str); 3] = [
-    (Transport::Udp, "SIP+D2U", "_sip._udp"),
-    (Transport::Tcp, "SIP+D2T", "_sip._tcp"),
-    (Transport::Tls, "SIPS+D2T", "_sips._tcp"),
-];
 
 struct Target {
     transport: Transport,
@@ -94,14 +87,14 @@ impl<'a> Search<'a> {
         let listened = |transport: &Transport| {
             self.listeners.iter().any(|listener| listener.transport == *transport)
         };
-        SERVICES.iter().map(|service| service.0).filter(allowed).filter(listened).collect()
+        DNS_SERVICES.iter().map(|service| service.0).filter(allowed).filter(listened).collect()
     }
 
     /// The servers that SRV records name; `None` if there are no such records.
     async fn targets(&self, host: &Name, usable: &[Transport], naptr: bool) -> Option<Vec<Target>> {
         let mut services = if naptr { self.naptr(host, usable).await } else { Vec::new() };
         if services.is_empty() {
-            let known = SERVICES.iter().filter(|service| usable.contains(&service.0));
+            let known = DNS_SERVICES.iter().filter(|service| usable.contains(&service.0));
             services.extend(known.filter_map(|&(transport, _, prefix)| {
                 Some((transport, Name::from_ascii(prefix).ok()?.append_domain(host).ok()?))
             }));
@@ -121,7 +114,7 @@ impl<'a> Search<'a> {
         let usable = |record| {
             let RData::NAPTR(record) = record else { return None };
             let is_named = |name: &str| record.services.eq_ignore_ascii_case(name.as_bytes());
-            let (transport, ..) = SERVICES.into_iter().find(|service| is_named(service.1))?;
+            let (transport, ..) = DNS_SERVICES.into_iter().find(|service| is_named(service.1))?;
             let leads_to_srv =
                 record.flags.eq_ignore_ascii_case(b"s") && !record.replacement.is_root();
             (leads_to_srv && usable.contains(&transport))
