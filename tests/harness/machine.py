@@ -1,5 +1,6 @@
 """A view of this machine whose changes vanish, for installing packages."""
 
+import os
 import subprocess
 from pathlib import Path
 
@@ -23,6 +24,10 @@ class Machine(Process):
     """A mount namespace with /etc, /usr and /var copied on write. It needs root."""
 
     def __init__(self, folder: Path) -> None:
+        assert os.geteuid() == 0, (
+            "this test needs root: a package makes a user of its own, and an ordinary user's "
+            "namespace has room for only one; run tests/run as root"
+        )
         (folder / "changes").mkdir()
         private = ["unshare", "--mount", "--propagation", "private"]
         super().__init__(

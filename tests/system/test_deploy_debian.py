@@ -6,8 +6,6 @@ import socket
 import subprocess
 from pathlib import Path
 
-import pytest
-
 from harness import PASSWORD, Phone, Process, binary, whole_call
 from harness.deployed import DEPLOY
 from harness.machine import Machine
@@ -31,7 +29,6 @@ def test_systemd_finds_the_unit_sound_and_hardened(tmp_path):
     subprocess.check_call(["systemd-analyze", "security", "--offline=true", "--threshold=20", unit])
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can make the package's user")
 def test_the_package_installs_serves_a_call_upgrades_and_goes(tmp_path, stack):
     quick = os.environ | {"DPKG_DEB_COMPRESSOR_LEVEL": "0"}
     build = [DEPLOY / "debian/build", binary(), tmp_path]
