@@ -341,7 +341,9 @@ impl Context {
                 turn.shared.meters.setup.observe((now - open.started).as_secs_f64());
             }
             if status.is_final() {
-                let started = UnixTime(turn.now.unix.0.saturating_sub(now.0 - open.started.0));
+                // Each worker reads the clock once a batch, so `now` may lie before `started`.
+                let taken = now.0.saturating_sub(open.started.0);
+                let started = UnixTime(turn.now.unix.0.saturating_sub(taken));
                 turn.report_decided(
                     &open.request,
                     &bytes,

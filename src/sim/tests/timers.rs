@@ -197,3 +197,14 @@ fn calls_come_through_loss_duplication_and_reordering() {
         net.expect_nothing_left();
     }
 }
+
+#[test]
+fn a_worker_whose_clock_reading_is_older_can_still_answer() {
+    let net = Network::with_server();
+    let (alice, bob) = (net.stranger(), net.register("bob"));
+    net.wait(1.0);
+    let (call, ringing) = (alice.invite("bob"), bob.expect("INVITE"));
+    net.world().now.instant.0 -= 5;
+    ringing.reply(200);
+    call.expect(200);
+}
