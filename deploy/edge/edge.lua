@@ -9,6 +9,9 @@ function route(req)
 
   -- A request goes to its sender's own domain first, whoever it is for.
   local home = req.from_host
+  if home == "anonymous.invalid" then
+    home = (req:header("P-Preferred-Identity") or ""):lower():match("sips?:[^@>]*@([%w.-]+)")
+  end
   if not served[home] then return req:reply(403) end
   req:send_through("sip:" .. home)
 

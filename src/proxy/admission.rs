@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::meters::{Dropped, Refused};
+use super::target::Kind;
 use super::{Request, Scene, Turn, Verdict};
 use crate::net::Flow;
 use crate::sip::{Message, Method, Name, Reply, Uri};
@@ -142,7 +143,9 @@ impl Turn<'_> {
     /// Anyone can spend a UDP source's allowance by forging it, so what proves itself is free:
     /// credentials, a signed route, a trunk, and the challenge to a phone registered from there.
     pub(super) fn limit(&self, request: &Request, verdict: Verdict) -> Option<Verdict> {
-        let vouched = request.user.is_some() || request.trunk.is_some() || request.route.is_some();
+        let signed = request.targets.first().is_some_and(|target| target.kind == Kind::Signed);
+        let vouched =
+            request.user.is_some() || request.trunk.is_some() || request.route.is_some() || signed;
         if vouched || self.is_exempt(&request.source) {
             return Some(verdict);
         }

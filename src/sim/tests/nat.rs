@@ -178,6 +178,19 @@ fn as_an_edge_it_puts_a_flow_token_in_path() {
 }
 
 #[test]
+fn an_edge_does_not_rate_limit_what_comes_by_its_path() {
+    let net = Network::with_server();
+    let script =
+        "function route(req) req:allow_relay() req:send_through('sip:192.0.2.1') req:relay() end";
+    let edge =
+        Network::address(net.add_node("domain = []\nlimits.request_burst = 20", Some(script)));
+    let bob = net.phone("bob").using(edge).behind_nat();
+    outbound(&bob, 1).authenticated().expect(200);
+    (0..50).for_each(|_| _ = net.stranger().request("MESSAGE", &bob.aor()).send());
+    assert_eq!(bob.count("MESSAGE"), 50);
+}
+
+#[test]
 fn a_gruu_rings_one_device_and_a_temporary_one_ends_with_its_call_id() {
     let net = Network::with_server();
     let (other, bob, alice) = (net.register("bob"), net.phone("bob"), net.stranger());

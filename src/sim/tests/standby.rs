@@ -105,3 +105,11 @@ fn a_member_that_waits_for_a_dead_phone_is_not_taken_for_dead() {
     alice.online();
     assert_eq!(net.bindings(A, "alice")[0].holder.as_str(), "a");
 }
+
+#[test]
+fn an_anonymous_call_passes_the_edge() {
+    let (net, alice) = federation();
+    let bob = callee(&net, 0);
+    let hidden = alice.calling("bob").set("From", "<sip:anonymous@anonymous.invalid>;tag=1");
+    hidden.set("P-Preferred-Identity", "<sip:alice@example.test>").authenticated().connect(&bob);
+}
