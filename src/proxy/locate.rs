@@ -46,6 +46,9 @@ impl Context {
                 {
                     Err(no_secure_way())
                 }
+                Way::Hop(hop) if scene.is_lured_to_carrier(request, open.forks[fork].kind, hop) => {
+                    Err(not_allowed())
+                }
                 // It would only say the same again on a flow that has not answered yet.
                 Way::Hop(hop)
                     if self.branches.iter().any(|branch| {
@@ -163,7 +166,7 @@ impl Scene<'_> {
         let is_near =
             |to: &Destination| near.is_some_and(|near| near.remote.ip() == to.address.ip());
         let allowed = |to: &&Destination| {
-            let scope = Scope::of(to.address.ip());
+            let scope = self.site.scope_of(to.address);
             // A carrier that trusts our address must not be reached by a stranger's Contact.
             let is_trunk = || {
                 settings.trunks.iter().any(|trunk| trunk.trust_addresses.contains(to.address.ip()))
@@ -224,7 +227,7 @@ impl Scene<'_> {
         match near.filter(|near| self.site.has_flow(near)) {
             Some(flow) => attempts.push_front(Attempt { way: Way::Hop(Hop::on(flow)), ..attempt }),
             None if usable.is_empty() && !found.is_empty() => {
-                return Err(Reply::because(403, "Destination Not Allowed"));
+                return Err(not_allowed());
             }
             None => return Err(Reply::because(503, "Destination Unreachable")),
         }
@@ -286,4 +289,8 @@ fn wants_tls(request: &Message, attempt: &Attempt) -> bool {
 
 fn no_secure_way() -> Reply {
     Reply::because(480, "No Secure Way To This Address")
+}
+
+fn not_allowed() -> Reply {
+    Reply::because(403, "Destination Not Allowed")
 }

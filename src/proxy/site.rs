@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::config::{Domain, HostPort, Listener, Settings};
 use crate::members::{DomainKey, KeyId};
-use crate::net::{Destination, Flow, Transport};
+use crate::net::{Destination, Flow, Scope, Transport};
 use crate::secret::Secret;
 use crate::sip::{Host, Scheme, Uri, text};
 
@@ -155,6 +155,16 @@ impl Site {
         all.filter(move |ours| {
             ours.transport == transport && ours.address.is_ipv4() == like.is_ipv4()
         })
+    }
+
+    /// How far inside `address` lies. What we send to this machine passes its firewall, so any port
+    /// of it that we do not listen on counts as loopback.
+    pub(super) fn scope_of(&self, address: SocketAddr) -> Scope {
+        let (ip, scope) = (address.ip(), Scope::of(address.ip()));
+        let elsewhere = scope >= Scope::Loopback
+            || self.has_port(Some(address.port()))
+            || (self.source_address)(ip) != Some(ip);
+        if elsewhere { scope } else { Scope::Loopback }
     }
 
     pub(super) fn has_flow(&self, flow: &Flow) -> bool {

@@ -4,7 +4,7 @@
 //! then keeps its From, and gains nothing else: it can reach only registered phones.
 
 use super::{Request, Scene};
-use crate::sip::{Name, Params, text};
+use crate::sip::{Method, Name, Params, text};
 
 /// A little more than a branch may ring.
 const LIFETIME_SECONDS: u64 = 300;
@@ -31,11 +31,14 @@ impl Scene<'_> {
 
     fn proof(&self, request: &Request, second: u64) -> u64 {
         let value = |name| request.message.get(name).unwrap_or_default();
+        // A media relay may rewrite a session description, but nobody a message's text.
+        let body = if request.method == Method::Message { request.message.body() } else { b"" };
         let parts = [
             b"spiral",
             value(Name::CallId),
             value(Name::From),
             value(Name::CSeq),
+            body,
             &second.to_be_bytes(),
         ];
         self.site.tag(&parts)

@@ -40,6 +40,26 @@ impl Scene<'_> {
         }
     }
 
+    /// Whether a binding or a signed route would start something new at a carrier. Members write
+    /// both, and another operator's must not place calls that we pay for.
+    pub(super) fn is_lured_to_carrier(&self, request: &Request, kind: Kind, hop: &Hop) -> bool {
+        let settings = &self.site.settings;
+        let is_there = |trunk: &Trunk| {
+            !trunk.may_call_out
+                && !trunk.gateways.is_empty()
+                && trunk.trust_addresses.contains(hop.flow.remote.ip())
+        };
+        let is_new = || {
+            !matches!(request.method, Method::Bye | Method::Ack)
+                && (kind == Kind::Binding || request.message.tag(Name::To).is_empty())
+        };
+        !settings.peers.is_empty()
+            && matches!(kind, Kind::Binding | Kind::Signed)
+            && hop.flow.peer().is_none()
+            && settings.trunks.iter().any(is_there)
+            && is_new()
+    }
+
     /// The trunk as a target. With a `number` the Request-URI becomes that number at the gateway.
     pub(super) fn trunk_target(
         &self,

@@ -154,3 +154,41 @@ fn an_outage_of_our_own_network_removes_no_binding() {
     }
     assert_eq!(net.metric("tandem_bindings"), 4.0);
 }
+
+#[test]
+fn a_binding_that_a_member_wrote_does_not_lead_to_our_carrier() {
+    let trunk = "trunk = [{ name = 't', gateways = [{ uri = 'sip:203.0.113.1' }], \
+                 trust_addresses = ['203.0.113.1'] }]";
+    let net = Network::federation(2, |node| if node == 0 { trunk.into() } else { String::new() });
+    let carrier = net.phone("eve").at("203.0.113.1:5060").using(Network::address(1)).online();
+    net.wait(0.1);
+    net.kill(1);
+    net.stranger().invite("eve").expect(403);
+    carrier.expect_nothing();
+}
+
+#[test]
+fn a_strangers_contact_does_not_lead_to_another_port_of_this_machine() {
+    let net = Network::with_server();
+    let (eve, bob, service) =
+        (net.stranger(), net.register("bob"), net.stranger().at("192.0.2.1:6379"));
+    let (_, callee) =
+        eve.calling("bob").set("Contact", "<sip:192.0.2.1:6379>").send().connect(&bob);
+    callee.exchange("BYE", &eve);
+    service.expect_nothing();
+}
+
+#[test]
+fn a_message_that_comes_back_with_another_text_is_challenged() {
+    let net = Network::with_server();
+    let (far, bob) = (net.stranger(), net.register("bob"));
+    net.phone("alice").request("MESSAGE", &far.contact()).body("text/plain", "yes").authenticated();
+    let mut again = far.expect("MESSAGE").message;
+    again.set_uri(bob.aor().as_bytes());
+    for (said, delivered) in [("nay", 0), ("yes", 1)] {
+        let via = format!("\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK{said}\r\n", far.address);
+        let forwarded = text(again.bytes()).replacen("\r\n", &via, 1);
+        far.send(forwarded.replace("\r\n\r\nyes", &format!("\r\n\r\n{said}")).as_bytes());
+        assert_eq!(bob.count("MESSAGE"), delivered);
+    }
+}
