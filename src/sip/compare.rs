@@ -30,7 +30,9 @@ impl Uri<'_> {
     /// One spelling for all the ways to write this URI, with every parameter.
     pub fn canonical(&self) -> Vec<u8> {
         let mut out = self.identity();
-        push_pairs(&mut out, b';', &self.sorted_params());
+        if !self.params.raw().is_empty() {
+            push_pairs(&mut out, b';', &self.sorted_params());
+        }
         out
     }
 
@@ -50,7 +52,7 @@ impl Uri<'_> {
 
     /// All that two equivalent URIs must have in common.
     fn identity(&self) -> Vec<u8> {
-        let mut out = Vec::with_capacity(self.raw.len());
+        let mut out = Vec::with_capacity(2 * self.raw.len());
         let (scheme, rest) = text::split_once(self.raw, b':').unwrap_or_default();
         out.extend(scheme.iter().map(u8::to_ascii_lowercase).chain(*b":"));
         let mut params = self.sorted_params();
@@ -58,7 +60,7 @@ impl Uri<'_> {
             Scheme::Other => out.extend(normalize_escapes(rest)),
             Scheme::Tel => out.extend(self.dialled().to_ascii_lowercase()),
             Scheme::Sip | Scheme::Sips => {
-                out.extend(normalize_escapes(self.user.unwrap_or_default()));
+                out.append(&mut normalize_escapes(self.user.unwrap_or_default()));
                 if let Some(password) = self.password {
                     out.push(b':');
                     out.extend(normalize_escapes(password));
