@@ -177,6 +177,19 @@ impl Context {
         Ticket { context: self.key, part: part as u32 }
     }
 
+    /// Timer K only absorbs responses, and the context does that for as long as Timer J keeps it.
+    pub fn drop_spent_branches(&mut self) {
+        let (None, Some(server @ Server::NonInvite(_))) = (&self.open, &self.server) else {
+            return;
+        };
+        let is_spent = |branch: &Branch| {
+            !branch.client.is_pending() && branch.client.deadline() <= server.deadline()
+        };
+        if self.media.is_none() && self.branches.iter().all(is_spent) {
+            self.branches = Vec::new();
+        }
+    }
+
     /// When it next needs attention; `None` if it is finished.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         let mut due = self.server.as_ref().and_then(Server::deadline);

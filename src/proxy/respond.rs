@@ -32,15 +32,17 @@ impl Turn<'_> {
         };
         let method = Method::parse(cseq.method);
         let mut slot = self.shared.table.lock(id.context);
-        match slot.get().filter(|context| (id.index as usize) < context.branches.len()) {
-            Some(context) => {
+        match slot.get() {
+            Some(context) if (id.index as usize) < context.branches.len() => {
                 if method == Method::Invite && response.status().is_some_and(|it| it.class() == 2) {
                     context.branches[id.index as usize].note_sender(&source);
                 }
                 context.handle_response(self, id.index as usize, method, response);
                 self.settle(slot);
             }
-            None => {
+            // A repeat for a branch that has been dropped as spent.
+            Some(Context { open: None, server: Some(_), .. }) => {}
+            _ => {
                 drop(slot);
                 self.forward_response(response, &source);
             }

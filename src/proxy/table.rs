@@ -66,6 +66,7 @@ impl Turn<'_> {
     /// The timer goes on this worker's wheel, so no worker ever has to wake another.
     pub(super) fn settle(&mut self, mut slot: Slot<'_>) {
         let Some(context) = slot.get() else { return };
+        context.drop_spent_branches();
         match context.deadline(self.now.instant) {
             None => slot.remove(),
             Some(due) if context.wake.is_none_or(|wake| due < wake) => {

@@ -27,6 +27,43 @@ fn an_invite_is_sent_seven_times_and_then_the_caller_gets_408() {
 }
 
 #[test]
+fn an_invite_gets_a_100_after_50_ms_unless_it_rings_by_then() {
+    for transport in [Transport::Udp, Transport::Tcp] {
+        let net = Network::with_server();
+        let (alice, bob) = (net.stranger().over(transport), net.register("bob"));
+        let (quick, slow) = (alice.invite("bob"), alice.invite("bob"));
+        let ringing = bob.expect("INVITE");
+        net.wait(0.04);
+        ringing.reply(180);
+        assert!(slow.next(true).is_none());
+        net.wait(0.01);
+        slow.expect(100);
+        slow.retransmit();
+        slow.expect(100);
+        net.wait(1.0);
+        let heard = std::iter::from_fn(|| Some(quick.next(true)?.status()?.0));
+        assert_eq!(heard.collect::<Vec<_>>(), [180]);
+    }
+}
+
+#[test]
+fn a_repeated_answer_to_a_non_invite_is_absorbed() {
+    for transport in [Transport::Udp, Transport::Tcp] {
+        let net = Network::with_server();
+        let bob = net.register("bob");
+        let sent = net.stranger().over(transport).request("MESSAGE", &bob.aor()).send();
+        let received = bob.expect("MESSAGE");
+        for _ in 0..3 {
+            received.reply(200);
+            net.wait(2.0);
+        }
+        assert_eq!(sent.statuses(), [200]);
+        assert_eq!(net.metric("tandem_messages_dropped_total{reason=\"stray_response\"}"), 0.0);
+        net.expect_nothing_left();
+    }
+}
+
+#[test]
 fn a_non_invite_gets_a_late_100_and_never_a_408() {
     let net = Network::with_server();
     let bob = net.register("bob");
