@@ -48,11 +48,7 @@ impl<'a> Credentials<'a> {
     }
 
     fn field(&mut self, name: &[u8]) -> Option<&mut Cow<'a, [u8]>> {
-        let mut lower = [0; 9];
-        let lower = lower.get_mut(..name.len())?;
-        lower.copy_from_slice(name);
-        lower.make_ascii_lowercase();
-        Some(match &*lower {
+        Some(match name {
             b"username" => &mut self.username,
             b"realm" => &mut self.realm,
             b"nonce" => &mut self.nonce,
@@ -63,6 +59,9 @@ impl<'a> Credentials<'a> {
             b"qop" => &mut self.qop,
             b"nc" => &mut self.nc,
             b"cnonce" => &mut self.cnonce,
+            _ if name.iter().any(u8::is_ascii_uppercase) => {
+                return self.field(&name.to_ascii_lowercase());
+            }
             _ => return None,
         })
     }
@@ -95,8 +94,7 @@ impl<'a> Credentials<'a> {
             Some(user) => (user, Form::AtDomain),
             None => (&*self.username, Form::Plain),
         };
-        let (claimed_user, claimed_domain) = claimed.as_str().split_once('@').unwrap_or_default();
-        let same = user == claimed_user.as_bytes() && claimed_domain == realm;
+        let same = user == claimed.user().as_bytes() && claimed.domain() == realm;
         let user =
             if same && !user.contains(&b'%') { claimed.clone() } else { Aor::new(user, realm) };
         Login { user, form }

@@ -17,11 +17,17 @@ pub(super) fn each<'a>(
         let (name, after) = TOKEN.split(&rest[start..]);
         let after = text::trim_start(text::trim_start(after).strip_prefix(b"=")?);
         // Some phones leave a URI or a cnonce unquoted although it is no token.
-        let length = match after.first() {
-            Some(b'"') => text::quoted_len(after)?,
-            _ => memchr::memchr(b',', after).unwrap_or(after.len()),
+        let (value, length) = match after {
+            [b'"', inner @ ..] => match text::find(inner, [b'"', b'\\'])? {
+                end if inner[end] == b'"' => (Cow::Borrowed(&inner[..end]), end + 2),
+                _ => text::quoted_len(after).map(|end| (text::unquote(&after[..end]), end))?,
+            },
+            _ => {
+                let end = text::find(after, [b',']).unwrap_or(after.len());
+                (Cow::Borrowed(text::trim(&after[..end])), end)
+            }
         };
-        see(name, text::unquote(text::trim(&after[..length])));
+        see(name, value);
         rest = &after[length..];
     }
 }

@@ -20,10 +20,13 @@ impl Aor {
     /// `user` is plain: the caller has undone a URI's escapes.
     pub fn new(user: &[u8], domain: &str) -> Self {
         let plain = |byte: &u8| byte.is_ascii_graphic() && !matches!(byte, b'%' | b'@');
-        if let Some(user) = str::from_utf8(user).ok().filter(|_| user.iter().all(plain)) {
-            return Self([user, "@", domain].concat().into());
-        }
         let mut text = String::with_capacity(user.len() + 1 + domain.len());
+        if user.iter().all(plain) {
+            user.iter().for_each(|&byte| text.push(char::from(byte & 0x7f)));
+            text.push('@');
+            text.push_str(domain);
+            return Self(text.into());
+        }
         let escape = |text: &mut String, bytes: &[u8]| {
             bytes.iter().for_each(|byte| _ = write!(text, "%{byte:02X}"));
         };
@@ -83,7 +86,8 @@ impl Aor {
     }
 
     fn split(&self) -> (&str, &str) {
-        self.0.split_once('@').unwrap_or_default()
+        let at = text::find(self.0.as_bytes(), [b'@']).unwrap_or_default();
+        (&self.0[..at], &self.0[at + 1..])
     }
 }
 

@@ -134,16 +134,28 @@ impl FromStr for Flow {
 
 /// Appends an address in dotted form.
 pub fn push_ipv4(out: &mut Vec<u8>, address: Ipv4Addr) {
-    let (mut digits, mut length) = ([0; 16], 0);
-    for octet in address.octets() {
-        for (digit, wanted) in
-            [(octet / 100, octet > 99), (octet / 10 % 10, octet > 9), (octet % 10, true)]
-        {
-            digits[length % 16] = b'0' + digit;
-            length += usize::from(wanted);
+    /// Each octet's digits and dot, and how many bytes those are.
+    static OCTETS: [([u8; 4], u8); 256] = {
+        let (mut octets, mut value) = ([([0; 4], 0); 256], 0);
+        while value < 256 {
+            let [a, b, c] = [
+                b'0' + (value / 100) as u8,
+                b'0' + (value / 10 % 10) as u8,
+                b'0' + (value % 10) as u8,
+            ];
+            octets[value] = match value {
+                ..10 => ([c, b'.', 0, 0], 2),
+                10..100 => ([b, c, b'.', 0], 3),
+                _ => ([a, b, c, b'.'], 4),
+            };
+            value += 1;
         }
-        digits[length % 16] = b'.';
-        length += 1;
+        octets
+    };
+    let (mut digits, mut length) = ([0; 16], 0);
+    for (text, width) in address.octets().map(|octet| OCTETS[usize::from(octet)]) {
+        digits[length..length + 4].copy_from_slice(&text);
+        length += usize::from(width);
     }
     out.extend_from_slice(&digits[..length - 1]);
 }

@@ -108,9 +108,8 @@ impl Turn<'_> {
     /// Passes on the answer to a live member's challenge. Returns whether it did.
     pub(super) fn hand_to_challenger(&mut self, request: &Request) -> bool {
         let (source, node) = (&request.source, self.site.settings.node.name);
-        let Some(mark) = challenger(&request.message)
-            .filter(|_| source.transport == Transport::Udp && self.site.is_anycast(source))
-        else {
+        let may_flap = source.transport == Transport::Udp && self.site.is_anycast(source);
+        let Some(mark) = may_flap.then(|| challenger(&request.message)).flatten() else {
             return false;
         };
         let scene = self.scene();

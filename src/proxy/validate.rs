@@ -27,13 +27,13 @@ pub(super) fn request<'a>(
     limits: &Limits,
 ) -> Result<Checked<'a>, Fault> {
     size(request, source, limits)?;
-    let mut counts = [0usize; Name::Other as usize + 1];
-    request.headers().for_each(|header| counts[header.name as usize] += 1);
-    for (name, two, none) in &SINGLE {
-        match (counts[*name as usize], none) {
-            (0, Some(none)) => return Err(Fault::bad(none)),
-            (2.., _) => return Err(Fault::bad(two)),
-            _ => {}
+    let repeated = request.repeated();
+    for &(name, two, none) in &SINGLE {
+        if let Some(none) = none.filter(|_| request.get(name).is_none()) {
+            return Err(Fault::bad(none));
+        }
+        if repeated(name) {
+            return Err(Fault::bad(two));
         }
     }
     let cseq = request.cseq().ok_or(Fault::bad("Malformed CSeq"))?;
@@ -45,8 +45,18 @@ pub(super) fn request<'a>(
         return Err(Fault::bad("Headers In Request-URI"));
     }
     let from = request.address(Name::From).ok_or(Fault::bad("Malformed From"))?.uri;
-    request.address(Name::To).ok_or(Fault::bad("Malformed To"))?;
-    if request.call_id().is_empty() || !request.call_id().iter().all(u8::is_ascii_graphic) {
+    // In a REGISTER the To is as a rule the From without its tag, and so has been checked.
+    let repeats_from = |to: &[u8]| {
+        to.ends_with(b">")
+            && to.len() == from.raw.len() + 2
+            && to[0] == b'<'
+            && to[1..].starts_with(from.raw)
+    };
+    if !request.get(Name::To).is_some_and(repeats_from) {
+        request.address(Name::To).ok_or(Fault::bad("Malformed To"))?;
+    }
+    let call_id = request.call_id();
+    if call_id.is_empty() || !call_id.iter().fold(true, |all, byte| all & byte.is_ascii_graphic()) {
         return Err(Fault::bad("Malformed Call-ID"));
     }
     if request

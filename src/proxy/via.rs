@@ -29,6 +29,11 @@ impl BranchId {
         })
     }
 
+    /// Whether `text` may start with one: its dots are in their places.
+    fn is_shaped_like(text: &[u8]) -> bool {
+        [16, 25].iter().all(|at| text.get(MAGIC_COOKIE.len() + at) == Some(&b'.'))
+    }
+
     /// An anycast Via's own branch is public, so ours is in a parameter beside it.
     pub fn of(via: &Params<'_>) -> Option<Self> {
         Self::parse(via.get("branch")?).or_else(|| Self::parse(via.get("tx")?))
@@ -141,13 +146,10 @@ pub(super) fn loop_hash(request: &Message, cseq: u32) -> u32 {
 
 /// Whether the request has been here before, unchanged (RFC 5393 section 4.2.2).
 pub(super) fn has_looped(site: &Site, request: &Message, source: &Flow, loop_hash: u32) -> bool {
-    let mut digits = [0; 8];
-    _ = hex::encode_to_slice(loop_hash.to_be_bytes(), &mut digits);
     let mentions = |line: &&[u8]| {
-        let mut rests = std::iter::successors(Some(*line), |rest| {
-            Some(&rest[text::find(rest, [digits[0]])? + 1..])
-        });
-        rests.any(|rest| rest.starts_with(&digits[1..]))
+        let mut rests =
+            std::iter::successors(Some(*line), |rest| Some(&rest[text::find(rest, [b'='])? + 1..]));
+        rests.any(|rest| BranchId::is_shaped_like(text::trim_start(rest)))
     };
     request.all(Name::Via).filter(mentions).flat_map(text::list).any(|value| {
         BranchId::of(&Params::unchecked(value)).is_some_and(|id| id.loop_hash == loop_hash)

@@ -141,6 +141,13 @@ impl Message {
         self.all(name).next()
     }
 
+    /// Tells whether a header has more than one line.
+    pub fn repeated(&self) -> impl Fn(Name) -> bool {
+        let bits = self.lines.iter().map(|line| line.name.bit());
+        let (_, twice) = bits.fold((0, 0), |(once, twice), bit| (once | bit, twice | once & bit));
+        move |name| twice & name.bit() != 0
+    }
+
     /// The value of each line of a header that [`Name`] may not know.
     pub fn named(&self, name: &str) -> impl Iterator<Item = &[u8]> {
         self.headers().filter(move |header| header.is(name)).map(|header| header.value)

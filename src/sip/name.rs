@@ -17,6 +17,19 @@ macro_rules! names {
                 Self::Other
             }
 
+            /// The name in its usual spelling that `line` starts with, and what follows its colon.
+            #[inline]
+            pub(super) fn starting(line: &[u8]) -> Option<(Self, &[u8])> {
+                let first = *line.first()?;
+                $(if first == $text.as_bytes()[0]
+                    && let Some(rest) = line.strip_prefix(concat!($text, ":").as_bytes())
+                {
+                    return Some((Self::$variant, rest));
+                })*
+                None
+            }
+
+            #[inline]
             pub fn as_str(self) -> &'static str {
                 match self {
                     $(Self::$variant => $text,)*

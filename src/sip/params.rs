@@ -55,9 +55,17 @@ impl<'a> Params<'a> {
     }
 
     /// `name` is in lower case.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, name: &str) -> Option<Param<'a>> {
-        if self.0.is_empty() { None } else { self.search(name.as_bytes()) }
+        let first = self.0.get(1..)?.strip_prefix(name.as_bytes());
+        // Tags and branches are asked for most, and nearly always come first.
+        if let (b';', Some([b'=', value @ ..])) = (self.0[0], first)
+            && let (value @ [_, ..], rest) = split_value(value)
+        {
+            let raw = &self.0[..self.0.len() - rest.len()];
+            return Some(Param { name: &raw[1..=name.len()], value, raw });
+        }
+        self.search(name.as_bytes())
     }
 
     /// Leaps from one semicolon to the next, and parses only what starts with the right letter.
@@ -80,6 +88,7 @@ impl<'a> Params<'a> {
         }
     }
 
+    #[inline(always)]
     pub fn get(&self, name: &str) -> Option<&'a [u8]> {
         self.find(name).map(|param| param.value)
     }
@@ -87,6 +96,11 @@ impl<'a> Params<'a> {
     pub fn has(&self, name: &str) -> bool {
         self.find(name).is_some()
     }
+}
+
+/// Splits `text` after a value that is not quoted.
+fn split_value(text: &[u8]) -> (&[u8], &[u8]) {
+    text::split_word(text, [b';', b',', b'"'])
 }
 
 #[inline(always)]
@@ -97,7 +111,7 @@ fn next<'a>(text: &'a [u8], names: &Class) -> Option<(Param<'a>, &'a [u8])> {
         let after = text::trim_start(after);
         (value, rest) = match after.first() {
             Some(b'"') => after.split_at(text::quoted_len(after)?),
-            _ => text::split_word(after, [b';', b',', b'"']),
+            _ => split_value(after),
         };
     }
     let raw = &text[..text.len() - rest.len()];

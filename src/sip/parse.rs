@@ -43,20 +43,18 @@ impl Message {
     fn index_lines(&mut self, bytes: &[u8], mut start: usize) {
         // A stray CR or LF could end a line for the next hop that does not end one for us.
         let mut proper = bytes[..start].ends_with(b"\r\n");
-        let mut count = 1;
-        while let Some(length) = text::find(&bytes[start..], [b'\n']) {
-            let (line, end) = (&bytes[start..start + length], start + length + 1);
-            let content = line.strip_suffix(b"\r");
-            proper &= content.is_some();
-            count += 1;
-            if content.unwrap_or(line).is_empty() {
+        proper &= text::find(&bytes[..start], [b'\r']).is_none_or(|at| at + 2 == start);
+        while let Some((line, length, is_proper)) = first_line(&bytes[start..]) {
+            let end = start + length;
+            proper &= is_proper;
+            if line.is_empty() {
                 (self.head_end, self.body) = (start as u32, end as u32);
-                if !proper || memchr::memchr_iter(b'\r', &bytes[..end]).count() != count {
+                if !proper {
                     self.note(BAD_LINE_END);
                 }
                 return;
             }
-            if self.index_line(content.unwrap_or(line), start as u32, end as u32).is_none() {
+            if self.index_line(line, start as u32, end as u32).is_none() {
                 self.note(Fault::bad("Malformed Header Line"));
             }
             start = end;
@@ -72,24 +70,30 @@ impl Message {
             let from = start + (line.len() - rest.len()) as u32;
             (from, from + text::trim(rest).len() as u32)
         };
-        let (name, rest) = TOKEN.split(line);
-        if name.is_empty() {
-            let folded = matches!(line[0], b' ' | b'\t');
-            let last = self.lines.last_mut().filter(|last| folded && last.end == start)?;
-            let (from, to) = bounds(line);
-            if from < to {
-                if last.value_start == last.value_end {
-                    last.value_start = from;
-                }
-                last.value_end = to;
-            }
-            last.end = end;
-            return Some(());
-        }
-        let (value_start, value_end) = bounds(text::trim_start(rest).strip_prefix(b":")?);
-        let name = Name::parse(name);
+        let (name, rest) = match Name::starting(line) {
+            Some(usual) => usual,
+            None => match TOKEN.split(line) {
+                ([], _) => return self.fold(line, start, end, bounds(line)),
+                (name, rest) => (Name::parse(name), text::trim_start(rest).strip_prefix(b":")?),
+            },
+        };
+        let (value_start, value_end) = bounds(rest);
         self.seen |= name.bit();
         self.lines.push(Line { name, start, value_start, value_end, end });
+        Some(())
+    }
+
+    /// Joins a line that has no name to the header above it.
+    fn fold(&mut self, line: &[u8], start: u32, end: u32, (from, to): (u32, u32)) -> Option<()> {
+        let folded = matches!(line[0], b' ' | b'\t');
+        let last = self.lines.last_mut().filter(|last| folded && last.end == start)?;
+        if from < to {
+            if last.value_start == last.value_end {
+                last.value_start = from;
+            }
+            last.value_end = to;
+        }
+        last.end = end;
         Some(())
     }
 
@@ -109,6 +113,17 @@ impl Message {
         self.note(Fault::bad(fault));
         bytes.len()
     }
+}
+
+/// A line without its break, its length with it, and whether that CRLF holds its only CR.
+#[inline]
+fn first_line(bytes: &[u8]) -> Option<(&[u8], usize, bool)> {
+    let at = text::find(bytes, [b'\r', b'\n'])?;
+    if bytes[at..].starts_with(b"\r\n") {
+        return Some((&bytes[..at], at + 2, true));
+    }
+    let line = &bytes[..at + text::find(&bytes[at..], [b'\n'])?];
+    Some((line.strip_suffix(b"\r").unwrap_or(line), line.len() + 1, false))
 }
 
 fn parse_start(line: &[u8]) -> Option<(Start, Option<Fault>)> {

@@ -109,8 +109,9 @@ impl Reply {
 
     /// The 420 for option tags that are not understood, if there are any (section 8.2.2.3).
     pub fn unsupported<'a>(options: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
-        let options: Vec<&[u8]> = options.filter(|option| !option.is_empty()).collect();
-        (!options.is_empty()).then(|| Self::new(420).with("Unsupported", options.join(&b", "[..])))
+        let mut options = options.filter(|option| !option.is_empty());
+        let options: Vec<&[u8]> = [options.next()?].into_iter().chain(options).collect();
+        Some(Self::new(420).with("Unsupported", options.join(&b", "[..])))
     }
 
     pub fn with(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
@@ -151,11 +152,15 @@ impl Reply {
             out.extend_from_slice(part);
         }
         for header in lines() {
-            out.extend_from_slice(text::trim(header.raw));
-            if header.name == Name::To
+            let needs_tag = header.name == Name::To
                 && self.status.0 > 100
-                && Address::tag_of(header.value).is_none()
-            {
+                && Address::tag_of(header.value).is_none();
+            if !needs_tag && matches!(header.raw, [.., b'!'..=u8::MAX, b'\r', b'\n']) {
+                out.extend_from_slice(header.raw);
+                continue;
+            }
+            out.extend_from_slice(text::trim(header.raw));
+            if needs_tag {
                 out.extend_from_slice(b";tag=");
                 out.extend_from_slice(tag);
             }

@@ -157,7 +157,7 @@ impl<'a> Host<'a> {
         // Resolvers read a name such as `2130706433` as an address.
         let labels = name.strip_suffix(b".").unwrap_or(name);
         labels.iter().rfind(|byte| !byte.is_ascii_digit()).filter(|&&last| last != b'.')?;
-        if b"-.".contains(&name[0]) || name.windows(2).any(|pair| pair == b"..") {
+        if matches!(name[0], b'-' | b'.') || has_empty_label(name) {
             return None;
         }
         Some((Self::Name(std::str::from_utf8(name).ok()?), rest))
@@ -199,6 +199,10 @@ impl fmt::Display for Host<'_> {
             Self::Ip(IpAddr::V6(address)) => write!(f, "[{address}]"),
         }
     }
+}
+
+fn has_empty_label(name: &[u8]) -> bool {
+    name.iter().zip(&name[1..]).any(|pair| pair == (&b'.', &b'.'))
 }
 
 /// Unlike the standard library's, SIP's grammar allows leading zeros.
