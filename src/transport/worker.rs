@@ -89,6 +89,7 @@ impl Worker {
     }
 
     pub fn run(mut self) {
+        sys::wake_without_preempting();
         self.core.handle(Input::Timeout);
         loop {
             let block = self.finish_turn();

@@ -3,6 +3,7 @@
 mod address;
 mod poll;
 mod receive;
+mod schedule;
 mod send;
 
 use std::io;
@@ -13,6 +14,7 @@ use libc::c_int;
 
 pub use poll::{Alarm, Bell, Interest, Poll, Readiness};
 pub use receive::{Datagram, Receiver};
+pub use schedule::wake_without_preempting;
 pub use send::{Outgoing, Sender};
 
 /// The most datagrams that one system call reads or writes.
