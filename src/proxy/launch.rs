@@ -115,8 +115,10 @@ impl Shared {
 
 impl Context {
     fn relay(&mut self, turn: &mut Turn<'_>) {
-        // It tells the member that we are alive. RFC 4320 allows it at once on a connection.
-        if self.open.as_ref().is_some_and(|open| open.request.source.peer().is_some()) {
+        self.send_trying_if_owed(turn);
+        let Some(open) = &self.open else { return };
+        // RFC 4320 allows it at once on a connection, and it tells the member that we are alive.
+        if open.request.source.peer().is_some() && open.request.method != Method::Invite {
             self.send_own(turn, &Reply::new(100));
         }
         self.start(turn);

@@ -2,38 +2,20 @@
 
 use bytes::Bytes;
 
-use super::timers::{Backoff, INVITE_TRYING, T1, T2, T4, TIMEOUT, linger};
+use super::timers::{Backoff, T1, T2, T4, TIMEOUT, linger};
 use crate::sip::{Message, Name, Status};
 use crate::time::Instant;
 
 #[derive(Debug)]
 pub enum InviteServer {
-    /// The RFC's Proceeding, before any response.
-    Trying {
-        trying_due: Instant,
-    },
-    Proceeding {
-        provisional: Bytes,
-    },
-    Completed {
-        response: Bytes,
-        timer_g: Option<Backoff>,
-        timer_h: Instant,
-    },
-    Confirmed {
-        timer_i: Instant,
-    },
-    Accepted {
-        timer_l: Instant,
-    },
+    Proceeding { provisional: Option<Bytes> },
+    Completed { response: Bytes, timer_g: Option<Backoff>, timer_h: Instant },
+    Confirmed { timer_i: Instant },
+    Accepted { timer_l: Instant },
     Terminated,
 }
 
 impl InviteServer {
-    pub fn new(now: Instant) -> Self {
-        Self::Trying { trying_due: now + INVITE_TRYING }
-    }
-
     /// Whether the response is to be sent.
     pub fn respond(
         &mut self,
@@ -43,13 +25,11 @@ impl InviteServer {
         reliable: bool,
     ) -> bool {
         *self = match (&*self, status.class()) {
-            (Self::Trying { .. } | Self::Proceeding { .. }, 1) => {
-                Self::Proceeding { provisional: response.clone() }
+            (Self::Proceeding { .. }, 1) => {
+                Self::Proceeding { provisional: Some(response.clone()) }
             }
-            (Self::Trying { .. } | Self::Proceeding { .. }, 2) => {
-                Self::Accepted { timer_l: now + TIMEOUT }
-            }
-            (Self::Trying { .. } | Self::Proceeding { .. }, _) => Self::Completed {
+            (Self::Proceeding { .. }, 2) => Self::Accepted { timer_l: now + TIMEOUT },
+            (Self::Proceeding { .. }, _) => Self::Completed {
                 response: response.clone(),
                 timer_g: Backoff::start(now, reliable),
                 timer_h: now + TIMEOUT,
@@ -62,7 +42,7 @@ impl InviteServer {
 
     pub fn handle_retransmission(&self) -> Option<Bytes> {
         match self {
-            Self::Proceeding { provisional } => Some(provisional.clone()),
+            Self::Proceeding { provisional } => provisional.clone(),
             Self::Completed { response, .. } => Some(response.clone()),
             _ => None,
         }
@@ -80,7 +60,7 @@ impl InviteServer {
                 *self = Self::Confirmed { timer_i: linger(now, reliable, T4) };
                 true
             }
-            Self::Trying { .. } | Self::Proceeding { .. } | Self::Confirmed { .. } => true,
+            Self::Proceeding { .. } | Self::Confirmed { .. } => true,
             Self::Accepted { .. } | Self::Terminated => false,
         }
     }
@@ -106,9 +86,7 @@ impl InviteServer {
     pub fn deadline(&self) -> Option<Instant> {
         match self {
             Self::Completed { timer_g, timer_h, .. } => Some(Backoff::before(timer_g, *timer_h)),
-            Self::Trying { trying_due: due }
-            | Self::Confirmed { timer_i: due }
-            | Self::Accepted { timer_l: due } => Some(*due),
+            Self::Confirmed { timer_i: until } | Self::Accepted { timer_l: until } => Some(*until),
             Self::Proceeding { .. } | Self::Terminated => None,
         }
     }

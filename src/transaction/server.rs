@@ -16,7 +16,7 @@ pub enum Server {
 impl Server {
     pub fn new(now: Instant, method: Method) -> Self {
         match method {
-            Method::Invite => Self::Invite(InviteServer::new(now)),
+            Method::Invite => Self::Invite(InviteServer::Proceeding { provisional: None }),
             _ => Self::NonInvite(NonInviteServer::new(now)),
         }
     }
@@ -64,11 +64,14 @@ impl Server {
 
     /// Whether the transaction's user must now respond with a 100.
     pub fn owes_trying(&self, now: Instant) -> bool {
-        matches!(
-            self,
-            Self::Invite(InviteServer::Trying { trying_due })
-                | Self::NonInvite(NonInviteServer::Trying { trying_due }) if *trying_due <= now
-        )
+        match self {
+            Self::Invite(server) => {
+                matches!(server, InviteServer::Proceeding { provisional: None })
+            }
+            Self::NonInvite(server) => {
+                matches!(server, NonInviteServer::Trying { trying_due } if *trying_due <= now)
+            }
+        }
     }
 
     /// When [`Server::handle_timeout`] or [`Server::owes_trying`] is next needed.

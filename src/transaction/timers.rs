@@ -11,10 +11,6 @@ pub const T4: Duration = Duration::from_secs(5);
 /// 64*T1: Timers B, D, F, H, J, L and M.
 pub const TIMEOUT: Duration = Duration::from_secs(32);
 
-/// An INVITE is owed a 100 unless another response leaves within 200 ms (section 17.2.1). This
-/// wait is half the least `sip.failover_ms`, so that no Tandem before us takes it for silence.
-pub const INVITE_TRYING: Duration = Duration::from_millis(50);
-
 /// How long Timer E takes to reach T2, when a non-INVITE is owed a 100 (RFC 4320 section 4.1).
 pub const NON_INVITE_TRYING: Duration = Duration::from_millis(3500);
 

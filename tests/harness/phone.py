@@ -254,20 +254,13 @@ class Dialog:
         self.phone.expect(200, bye)
 
 
-def connect_call(
-    caller: Phone, callee: Phone, uri: str | None = None, slow: bool = False
-) -> tuple[Dialog, Dialog]:
-    """Rings, answers and acknowledges. Returns the caller's end and the callee's.
-
-    A `slow` callee rings only once the caller has had a 100.
-    """
+def connect_call(caller: Phone, callee: Phone, uri: str | None = None) -> tuple[Dialog, Dialog]:
+    """Rings, answers and acknowledges. Returns the caller's end and the callee's."""
     sent = caller.invite(uri or callee.aor)
     try:
         invite = callee.expect("INVITE")
     except TimeoutError as error:
         raise TimeoutError(f"{error}; {caller.user} has {caller.unread()}") from None
-    if slow:
-        caller.expect(100, sent)
     callee.reply(invite, 180)
     caller.expect(180, sent)
     far = Dialog.of_callee(callee, invite, callee.reply(invite, 200, body=SDP))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import DOMAIN, Authority, Process, Server, connect_call, wait_until
+from harness import DOMAIN, Authority, Process, Server, connect_call, wait_until, whole_call
 from harness.process import PATIENCE, host_port
 
 
@@ -36,14 +36,14 @@ def test_a_users_call_over_tls_is_drawn_with_its_credentials_masked(
     ladder = trace(server, stack, "ladder", "bob", "--count", "16")
     full = trace(server, stack, "full", f"alice@{DOMAIN}", "--full", "--count", "4")
     server.registered("carol")
-    connect_call(alice, bob, f"sip:1001@{DOMAIN}", slow=True)[1].hang_up(alice)
+    whole_call(alice, bob, f"sip:1001@{DOMAIN}")
     assert (ladder.child.wait(PATIENCE), full.child.wait(PATIENCE)) == (0, 0)
 
     assert re.search(r"tls 127\.0\.0\.1:\d+ +a +udp 127\.0\.0\.1:\d+", ladder.log())
     rungs = re.findall(r"^[\d:.]{12}  \|( +\|)?(<?)-+ (\w+)", ladder.log(), re.M)
     drawn = " ".join(f"{'B' if far else 'A'}{back or '>'}{what}" for far, back, what in rungs)
     assert drawn == (
-        "A>INVITE A<407 A>ACK A>INVITE B>INVITE A<100 B<180 A<180 B<200 A<200 A>ACK B>ACK "
+        "A>INVITE A<407 A>ACK A>INVITE A<100 B>INVITE B<180 A<180 B<200 A<200 A>ACK B>ACK "
         "B<BYE A<BYE A>200 B>200"
     ), ladder.log()
     assert 'username="alice"' in full.log()
@@ -97,7 +97,7 @@ def test_sngrep_reads_a_whole_call_from_hep(
     server.configure(trace={"hep": "127.0.0.1:9061", "hep_id": 7, "hep_password": "sesame"})
     server.reload()
     wait_until(lambda: alice.final(alice.request("OPTIONS", f"sip:{DOMAIN}")) and captured(pcap))
-    connect_call(alice, bob, slow=True)[0].hang_up(bob)
+    connect_call(alice, bob)[0].hang_up(bob)
 
     def call() -> list[bytes]:
         return [frame for frame in captured(pcap) if b" OPTIONS\r\n" not in frame]

@@ -8,7 +8,9 @@ fn a_stranger_calls_a_user_and_either_may_hang_up() {
     for caller_hangs_up in [true, false] {
         let net = Network::with_server();
         let (alice, bob) = (net.stranger(), net.register("bob"));
-        let (caller, callee) = alice.invite("bob").connect(&bob);
+        let call = alice.invite("bob");
+        call.expect(100);
+        let (caller, callee) = call.connect(&bob);
         let bye = if caller_hangs_up {
             caller.exchange("BYE", &bob)
         } else {

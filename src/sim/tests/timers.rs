@@ -27,22 +27,15 @@ fn an_invite_is_sent_seven_times_and_then_the_caller_gets_408() {
 }
 
 #[test]
-fn an_invite_gets_a_100_after_50_ms_unless_it_rings_by_then() {
+fn an_invite_gets_its_100_before_the_callee_can_answer() {
     for transport in [Transport::Udp, Transport::Tcp] {
         let net = Network::with_server();
         let (alice, bob) = (net.stranger().over(transport), net.register("bob"));
-        let (quick, slow) = (alice.invite("bob"), alice.invite("bob"));
-        let ringing = bob.expect("INVITE");
-        net.wait(0.04);
-        ringing.reply(180);
-        assert!(slow.next(true).is_none());
-        net.wait(0.01);
-        slow.expect(100);
-        slow.retransmit();
-        slow.expect(100);
+        let call = alice.invite("bob");
+        bob.expect("INVITE").reply(180);
         net.wait(1.0);
-        let heard = std::iter::from_fn(|| Some(quick.next(true)?.status()?.0));
-        assert_eq!(heard.collect::<Vec<_>>(), [180]);
+        let heard = std::iter::from_fn(|| Some(call.next(true)?.status()?.0));
+        assert_eq!(heard.collect::<Vec<_>>(), [100, 180]);
     }
 }
 
