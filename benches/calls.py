@@ -1,3 +1,4 @@
+#!/usr/bin/env python3
 """What call records, the extension check and HEP add to the server's CPU time for a call.
 
 Each call is challenged, answered, held long enough to reach the spool, and ended. The variants
