@@ -9,15 +9,13 @@ on other threads than the SIP workers, which a busy machine disturbs least.
 import argparse
 import socket
 import statistics
-import sys
 import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-
+import rig
 from harness import Server, Sipp, binary, isolate, wait_until
 from harness.server import ROOT
 from harness.sipp import SCENARIOS
@@ -33,14 +31,10 @@ VARIANTS: dict[str, dict[str, Any]] = {
 USERS = [f"u{number}" for number in range(200)]
 
 
-def cpu_ns(server: Server) -> tuple[int, int]:
+def cpu_seconds(server: Server) -> tuple[float, float]:
     """Of all threads, and of those that are no SIP worker."""
-    total = aside = 0
-    for task in Path(f"/proc/{server.process.child.pid}/task").iterdir():
-        spent = int((task / "schedstat").read_text().split()[0])
-        total += spent
-        aside += 0 if "sip" in (task / "comm").read_text() else spent
-    return total, aside
+    threads = rig.thread_seconds(server.process.child.pid)
+    return sum(s for _, s in threads), sum(s for name, s in threads if "sip" not in name)
 
 
 def measure(folder: Path, variant: str, calls: int, rate: int) -> tuple[float, float]:
@@ -59,7 +53,7 @@ def measure(folder: Path, variant: str, calls: int, rate: int) -> tuple[float, f
         stack.enter_context(Sipp.register(folder, address, USERS, rate=2000)).finish()
         stack.enter_context(Sipp.callee(folder))
         pairs = zip(USERS, reversed(USERS), strict=True)
-        before = cpu_ns(server)
+        before = cpu_seconds(server)
         caller = Sipp.caller(
             folder, address, pairs, calls=calls, rate=rate, hold_ms=1100, scenario=scenario
         )
@@ -67,10 +61,10 @@ def measure(folder: Path, variant: str, calls: int, rate: int) -> tuple[float, f
         time.sleep(0.3)
         if "demand" in variant:
             wait_until(lambda: server.metric("tandem_call_records_saved_total") == calls, "records")
-        total, aside = (now - then for now, then in zip(cpu_ns(server), before, strict=True))
+        total, aside = (now - then for now, then in zip(cpu_seconds(server), before, strict=True))
         if "demand" in variant:
             assert server.api("GET", "/calls?limit=1")["items"][0]["connectivity"] == "connected"
-        return total / calls / 1000, aside / calls / 1000
+        return total / calls * 1e6, aside / calls * 1e6
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
+from figures import missed, show
 from harness import DOMAIN, Namespace, Server, Sipp, binary, isolate, wait_until
 from harness.federation import LINKS, PORT, await_sync, federate, peer, start_all
 
@@ -31,13 +32,6 @@ end
 """
 CALLEE_PORT = 5080
 RELAY = ("127.0.0.9", PORT)
-
-
-def report(what: str, value: float, unit: str, below: float | None = None) -> bool:
-    met = below is None or value < below
-    target = "" if below is None else f"  (under {below:g}: {'met' if met else 'MISSED'})"
-    print(f"  {what}: {value:.4g} {unit}{target}", flush=True)
-    return met
 
 
 def members(stack: ExitStack, folder: Path, names: str) -> list[Server]:
@@ -104,7 +98,7 @@ def refill(server: Server, count: int) -> float:
     return time.monotonic() - began
 
 
-def stream(stack: ExitStack, folder: Path) -> bool:
+def stream(stack: ExitStack, folder: Path) -> None:
     """5,000 authenticated registrations a second for 10 s, replicated to two peers."""
     a, *_ = servers = members(stack, folder, "abc")
     users = [f"u{n}" for n in range(50_000)]
@@ -116,33 +110,33 @@ def stream(stack: ExitStack, folder: Path) -> bool:
     await_sync(servers)
     assert run.successful == len(users) and run.rate > 4900, f"SIPp fell short: {run}"
     assert all(server.metric("tandem_bindings") == len(users) for server in servers)
-    report("rate", run.rate, "a second")
+    show("rate", run.rate, "a second")
     for server, cpu in zip(servers, before, strict=True):
         used = (server.process.cpu_seconds() - cpu) / len(users)
-        report(f"CPU at {server.name}", used * 1e6, "µs a registration")
+        show(f"CPU at {server.name}", used * 1e6, "µs a registration")
     name = "tandem_replication_delay_seconds"
     series = a.metrics()
     bounds = {float(k.split('"')[1]): n for k, n in series.items() if f"{name}_bucket" in k}
     p99 = min(bound for bound, n in bounds.items() if n >= 0.99 * series[f"{name}_count"])
-    report("mean lag", 1000 * series[f"{name}_sum"] / series[f"{name}_count"], "ms")
-    return report("p99 lag is at most", 1000 * p99, "ms", below=100)
+    show("mean lag", 1000 * series[f"{name}_sum"] / series[f"{name}_count"], "ms")
+    show("p99 lag is at most", 1000 * p99, "ms", most=100)
 
 
-def fill(stack: ExitStack, folder: Path) -> bool:
+def fill(stack: ExitStack, folder: Path) -> None:
     """An empty peer gets 100,000 bindings, while their source carries 500 calls a second."""
     a, b = filled_pair(stack, folder, 100_000)
     stack.enter_context(Sipp.callee(folder, port=CALLEE_PORT))
     pairs = [("caller", f"u{n}") for n in range(1000)]
     caller = stack.enter_context(Sipp.caller(folder, a.address(), pairs, calls=3000, rate=500))
     time.sleep(1)
-    met = report("from start to full", refill(b, 100_000), "s", below=4)
+    show("from start to full", refill(b, 100_000), "s", most=4)
     calls = caller.finish()
-    report("calls that succeeded", calls.successful, "calls")
-    report("retransmissions", calls.retransmissions, "messages")
-    return report("calls that failed", calls.failed, "calls", below=1) and met
+    show("calls that succeeded", calls.successful, "calls")
+    show("retransmissions", calls.retransmissions, "messages")
+    show("calls that failed", calls.failed, "calls", most=0)
 
 
-def check(stack: ExitStack, folder: Path) -> bool:
+def check(stack: ExitStack, folder: Path) -> None:
     """Two members that agree on 1,000,000 bindings compare them, each with the other."""
     a, b = filled_pair(stack, folder, 1_000_000, interval=5)
     network = stack.enter_context(Namespace())
@@ -158,8 +152,8 @@ def check(stack: ExitStack, folder: Path) -> bool:
 
     # The first two rounds let the stores and the transactions of the load settle.
     _, _, first, _, last = (after_next_check() for _ in range(5))
-    report("CPU at each member", (last[1] - first[1]) / 2, "s")
-    return report("both ways, with TCP and TLS", (last[0] - first[0]) / 2000, "kB", below=100)
+    show("CPU at each member", (last[1] - first[1]) / 2, "s")
+    show("both ways, with TCP and TLS", (last[0] - first[0]) / 2000, "kB", most=100)
 
 
 @contextmanager
@@ -202,7 +196,7 @@ def delaying_relay(target: tuple[str, int], one_way: float) -> Iterator[None]:
         thread.join()
 
 
-def distant(stack: ExitStack, folder: Path) -> bool:
+def distant(stack: ExitStack, folder: Path) -> None:
     """100,000 bindings cross a link with a round trip of 100 ms."""
     a, b = members(stack, folder, "ab")
     stack.enter_context(delaying_relay((a.host, PORT), 0.05))
@@ -212,13 +206,13 @@ def distant(stack: ExitStack, folder: Path) -> bool:
         server.script(OPEN_REGISTRAR)
     load(a.start(), 100_000)
     assert peer(a, "b")["backlog"] == 100_000
-    met = report("a backlog, by its marks", refill(b, 100_000), "s", below=20)
+    show("a backlog, by its marks", refill(b, 100_000), "s", most=20)
     await_sync([a, b])
-    return report("a wiped disk, by digests", refill(b, 100_000), "s", below=20) and met
+    show("a wiped disk, by digests", refill(b, 100_000), "s", most=20)
 
 
 def main() -> int:
-    cases: dict[str, Callable[[ExitStack, Path], bool]] = {
+    cases: dict[str, Callable[[ExitStack, Path], None]] = {
         case.__name__: case for case in (stream, fill, check, distant)
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -226,13 +220,12 @@ def main() -> int:
     chosen = parser.parse_args().case or cases
     if unknown := set(chosen) - set(cases):
         parser.error(f"there is no case {unknown.pop()}")
-    met = True
     for name in chosen:
         print(f"{name}: {cases[name].__doc__}", flush=True)
         isolate()
         with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-            met &= cases[name](stack, Path(folder))
-    return 0 if met else 1
+            cases[name](stack, Path(folder))
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":

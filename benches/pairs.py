@@ -16,8 +16,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-
+import rig
+from figures import missed, show
 from harness import DOMAIN, PASSWORD, Server, binary, isolate, wait_until
 from harness.federation import federate
 from harness.message import credentials
@@ -27,18 +27,6 @@ CPU_RATIO = 1.2
 BURST = 100
 # Leaves out the registrar and replication, which would hide a difference.
 ONLY_AUTHENTICATE = "function route(req) return req:authenticate() and req:reply(200) end"
-
-
-def report(what: str, value: float, unit: str, most: float | None = None) -> bool:
-    met = most is None or value <= most
-    target = "" if most is None else f"  (at most {most:g}: {'met' if met else 'MISSED'})"
-    print(f"  {what}: {value:.3g} {unit}{target}", flush=True)
-    return met
-
-
-def cpu_nanoseconds(server: Server) -> int:
-    threads = Path(f"/proc/{server.process.child.pid}/task").glob("*/schedstat")
-    return sum(int(thread.read_text().split()[0]) for thread in threads)
 
 
 def register(user: str, tag: str, extra: str = "") -> bytes:
@@ -72,32 +60,31 @@ def login_cost(server: Server, users: Sequence[str], tag: str) -> float:
                 phone.send(request)
             return [phone.recv(4096) for _ in requests]
 
-        before = cpu_nanoseconds(server)
+        before = rig.cpu_seconds(server.process.child.pid)
         for first in range(0, len(users), BURST):
             challenges = exchange([register(user, tag) for user in users[first : first + BURST]])
             for response in exchange([answer(challenge, tag) for challenge in challenges]):
                 assert response.startswith(b"SIP/2.0 200"), response
-        return (cpu_nanoseconds(server) - before) / len(users) / 1000
+        return (rig.cpu_seconds(server.process.child.pid) - before) / len(users) * 1e6
 
 
-def hand_over(backup: Server, count: int) -> bool:
+def hand_over(backup: Server, count: int) -> None:
     """Timed from the start of the backup's process."""
     started = time.monotonic()
     backup.start(wait=False).process.wait_for_log(
         rf"took a new set of pairs.* users={count}\b", 120
     )
-    met = report("handed over", time.monotonic() - started, "s", HANDOVER_SECONDS)
+    show("handed over", time.monotonic() - started, "s", HANDOVER_SECONDS)
     wait_until(lambda: backup.metric("tandem_store_backlog") == 0, "the store", 120)
-    report("and stored", time.monotonic() - started, "s")
-    report("the backup's memory", backup.process.resident_bytes() / 2**20, "MiB")
+    show("and stored", time.monotonic() - started, "s")
+    show("the backup's memory", backup.process.resident_bytes() / 2**20, "MiB")
     backup.stop()
     started = time.monotonic()
     backup.start(timeout=120)
-    report("a restart of the backup", time.monotonic() - started, "s")
-    return met
+    show("a restart of the backup", time.monotonic() - started, "s")
 
 
-def measure(stack: ExitStack, folder: Path, kind: str, count: int, rounds: int) -> bool:
+def measure(stack: ExitStack, folder: Path, kind: str, count: int, rounds: int) -> None:
     a, b = (
         stack.enter_context(Server(folder / name, name, host, program=binary("release")))
         for name, host in (("a", "127.0.0.1"), ("b", "127.0.0.2"))
@@ -108,17 +95,17 @@ def measure(stack: ExitStack, folder: Path, kind: str, count: int, rounds: int) 
     users = [f"u{number}" for number in range(count)]
     a.add_users(users)
     a.start()
-    met = hand_over(b, count)
-    report("entries sent again after it", a.metric("tandem_pairs_sent_total") - count, "")
+    hand_over(b, count)
+    show("entries sent again after it", a.metric("tandem_pairs_sent_total") - count, "")
     # The two take turns, so that whatever else the machine does falls on both.
     costs = [
         [login_cost(server, users[turn::rounds], str(turn)) for server in (a, b)]
         for turn in range(rounds)
     ]
     for at, place in enumerate(("primary", "backup")):
-        report(f"CPU for a login at the {place}", statistics.median(c[at] for c in costs), "µs")
+        show(f"CPU for a login at the {place}", statistics.median(c[at] for c in costs), "µs")
     ratio = statistics.median(backup / primary for primary, backup in costs)
-    return report("their ratio", ratio, "", CPU_RATIO) and met
+    show("their ratio", ratio, "", CPU_RATIO)
 
 
 def main() -> int:
@@ -130,7 +117,8 @@ def main() -> int:
     isolate()
     print(f"{options.users} users, {options.kind} pairs", flush=True)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        return 0 if measure(stack, Path(folder), options.kind, options.users, options.rounds) else 1
+        measure(stack, Path(folder), options.kind, options.users, options.rounds)
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
+from figures import missed, show
 from harness import DOMAIN, Server, Sipp, binary, isolate, wait_until
 from harness.postgres import Postgres
 
@@ -28,14 +29,6 @@ SO_TIMESTAMPNS = 35
 TRANSACTION_LIFE = 36
 # Users who never register. Looking them up takes the lock of one shard after another.
 IDLE = [f"idle{number}" for number in range(4096)]
-missed: list[str] = []
-
-
-def show(what: str, value: float, unit: str, most: float | None = None) -> None:
-    verdict = "" if most is None else f"at most {most:g}: {'ok' if value <= most else 'MISSED'}"
-    print(f"{what:<58}{value:>10.2f} {unit:<6}{verdict}", flush=True)
-    if most is not None and value > most:
-        missed.append(what)
 
 
 @dataclass
