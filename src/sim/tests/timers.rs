@@ -40,6 +40,17 @@ fn an_invite_gets_its_100_before_the_callee_can_answer() {
 }
 
 #[test]
+fn a_retransmitted_invite_gets_its_100_again_and_goes_no_further() {
+    let net = Network::with_server();
+    let bob = net.register("bob");
+    let call = net.stranger().invite("bob");
+    call.retransmit();
+    let heard = std::iter::from_fn(|| Some(call.next(true)?.status()?.0));
+    assert_eq!(heard.collect::<Vec<_>>(), [100, 100]);
+    assert_eq!(bob.count("INVITE"), 1);
+}
+
+#[test]
 fn a_repeated_answer_to_a_non_invite_is_absorbed() {
     for transport in [Transport::Udp, Transport::Tcp] {
         let net = Network::with_server();
