@@ -19,7 +19,8 @@ pub type Commit = Arc<dyn Fn(Ticket) + Send + Sync>;
 pub struct Dispatcher {
     pub shared: Arc<Shared>,
     pub inbox: Arc<Inbox>,
-    pub udp: Vec<UdpListener>,
+    /// The worker's own sockets. It sends from them, whoever reads them.
+    pub udp: Arc<[UdpListener]>,
     /// Read once for each batch.
     pub now: Now,
     handler: Box<dyn Handler>,
@@ -45,7 +46,7 @@ impl Dispatcher {
         Self {
             shared,
             inbox,
-            udp,
+            udp: udp.into(),
             now: Now::read(),
             handler,
             lag: Duration::ZERO,
@@ -133,6 +134,7 @@ impl Dispatcher {
         }
     }
 
+    #[cold]
     pub fn unsent(&mut self, ticket: Option<Ticket>, reason: &'static str) {
         self.shared.metrics.unsent.with_label_values(&[reason]).inc();
         self.undelivered.extend(ticket);

@@ -6,6 +6,7 @@ use std::{io, mem};
 
 use parking_lot::Mutex;
 
+use super::reading::Loan;
 use super::stream::{Link, LinkId, Permit};
 use super::sys::Bell;
 use crate::net::Input;
@@ -17,10 +18,14 @@ pub enum Letter {
     /// One of its connections has something to do.
     Serve(LinkId),
     Close(LinkId),
+    /// Let the first worker read your UDP sockets.
+    Lend,
+    /// Nobody reads these now: they are lent to you, or given back.
+    Read(Loan),
     Stop,
 }
 
-/// Each letter stands for a connection, or for a question in flight, and those are bounded.
+/// Each letter stands for a connection, a worker, or a question in flight, and those are bounded.
 pub struct Inbox {
     letters: Mutex<Vec<Letter>>,
     pub bell: Bell,

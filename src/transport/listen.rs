@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::sync::atomic::AtomicU32;
 
 use anyhow::anyhow;
 use socket2::{Domain, Socket, Type};
@@ -24,6 +25,8 @@ pub struct Sockets {
 pub struct UdpListener {
     pub socket: UdpSocket,
     pub address: SocketAddr,
+    /// The kernel's count of drops, when last read.
+    pub overflows: AtomicU32,
 }
 
 pub struct StreamListener {
@@ -56,7 +59,11 @@ fn bind_for_all(listener: &Listener, workers: &mut [Sockets]) -> io::Result<()> 
         socket.set_reuse_port(true)?;
         address = socket.local_addr()?.as_socket().unwrap_or(address);
         match transport {
-            Transport::Udp => sockets.udp.push(UdpListener { socket: socket.into(), address }),
+            Transport::Udp => sockets.udp.push(UdpListener {
+                socket: socket.into(),
+                address,
+                overflows: AtomicU32::new(0),
+            }),
             _ => sockets.streams.push(StreamListener { socket: socket.into(), transport }),
         }
     }

@@ -12,6 +12,8 @@ mod inbox;
 mod listen;
 mod metrics;
 mod network;
+mod pace;
+mod reading;
 mod rendezvous;
 mod rtpengine;
 mod shared;
@@ -23,6 +25,7 @@ mod sys;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod token;
 mod udp;
 mod worker;
 

@@ -14,6 +14,7 @@ use super::dns::Locator;
 use super::inbox::{Inbox, Letter};
 use super::listen::{self, Sockets};
 use super::metrics::Metrics;
+use super::reading::CpuTime;
 use super::rtpengine::Relays;
 use super::shared::{Rules, Shared};
 use super::stream::{self, Admission, Links};
@@ -47,6 +48,7 @@ impl Drop for Background {
 /// Listeners that hold their ports but are not yet read.
 pub struct Bound {
     pub(super) sockets: Vec<Sockets>,
+    pub(super) cpu_time: CpuTime,
     shared: Arc<Shared>,
     background: Background,
 }
@@ -83,6 +85,8 @@ impl Network {
         let metrics = Metrics::new(registry);
         let shared = Shared {
             inboxes: (0..workers).map(|_| Inbox::new().map(Arc::new)).collect::<Result<_, _>>()?,
+            datagrams: 0.into(),
+            backlogs: 0.into(),
             links: Links::default(),
             admission: Arc::new(Admission::new(files, metrics.refused.clone())),
             rules: ArcSwap::from_pointee(Rules::new(settings)),
@@ -91,7 +95,7 @@ impl Network {
             relays,
             metrics,
         };
-        Ok(Bound { sockets, shared: Arc::new(shared), background })
+        Ok(Bound { sockets, cpu_time: sys::process_time, shared: Arc::new(shared), background })
     }
 
     /// Answers an [`crate::net::Output::Commit`].
@@ -150,14 +154,14 @@ impl Bound {
         commit: impl Fn(Ticket) + Send + Sync + 'static,
     ) -> anyhow::Result<Network> {
         let (make, commit): (_, Commit) = (Arc::new(make), Arc::new(commit));
-        let mut workers = Vec::new();
+        let (mut workers, cpu_time) = (Vec::new(), self.cpu_time);
         let started = self.sockets.into_iter().enumerate().try_for_each(|(index, sockets)| {
             let (shared, make, commit) = (self.shared.clone(), make.clone(), commit.clone());
             let (report, outcome) = mpsc::channel();
             let work = move || {
                 let (inbox, handler) = (shared.inboxes[index].clone(), Box::new(make(index)));
                 let core = Dispatcher::new(shared, inbox, sockets.udp, handler, commit);
-                match Worker::new(core, sockets.streams) {
+                match Worker::new(index, core, sockets.streams, cpu_time) {
                     Ok(worker) => report.send(Ok(())).map_or((), |()| worker.run()),
                     Err(error) => drop(report.send(Err(error))),
                 }

@@ -1,6 +1,7 @@
 //! What all workers have in common.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
@@ -16,6 +17,10 @@ use crate::config::{Networks, Settings};
 pub struct Shared {
     /// One for each worker.
     pub inboxes: Vec<Arc<Inbox>>,
+    /// How many have been read.
+    pub datagrams: AtomicU64,
+    /// How many batches of them had waited long.
+    pub backlogs: AtomicU64,
     pub links: Links,
     pub admission: Arc<Admission>,
     pub rules: ArcSwap<Rules>,

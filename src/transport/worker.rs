@@ -1,14 +1,18 @@
 //! One thread's loop. Each turn gives every source one bounded helping, so none starves another.
 
 use std::io;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::dispatch::Dispatcher;
 use super::inbox::Letter;
-use super::listen::StreamListener;
+use super::listen::{StreamListener, UdpListener};
+use super::pace::BACKLOG;
+use super::reading::{CpuTime, Reading};
 use super::stream::{Acceptor, Connections, LinkId};
 use super::stun;
 use super::sys::{self, Alarm, BATCH, Datagram, Interest, Poll, Readiness, Receiver};
+use super::token::Token;
 use crate::net::{Flow, Input, Transmit, Transport};
 use crate::time::{Instant, Now, earliest};
 
@@ -18,38 +22,6 @@ const ALARM_STEP: u64 = 10;
 /// How long a stop waits for connections to take what is queued.
 const LAST_WRITES: Duration = Duration::from_millis(500);
 
-/// What an epoll event is about.
-#[derive(Clone, Copy)]
-enum Token {
-    Alarm,
-    Inbox,
-    Udp(usize),
-    Listener(usize),
-    Link(LinkId),
-}
-
-impl Token {
-    fn pack(self) -> u64 {
-        match self {
-            Self::Alarm => 0,
-            Self::Inbox => 1,
-            Self::Udp(index) => (index as u64) << 3 | 2,
-            Self::Listener(index) => (index as u64) << 3 | 3,
-            Self::Link(id) => id.0 << 3 | 4,
-        }
-    }
-
-    fn unpack(token: u64) -> Self {
-        match (token & 7, token >> 3) {
-            (0, _) => Self::Alarm,
-            (1, _) => Self::Inbox,
-            (2, index) => Self::Udp(index as usize),
-            (3, index) => Self::Listener(index as usize),
-            (_, id) => Self::Link(LinkId(id)),
-        }
-    }
-}
-
 pub struct Worker {
     core: Dispatcher,
     poll: Poll,
@@ -57,21 +29,23 @@ pub struct Worker {
     /// When the alarm is set to ring.
     armed: Option<Instant>,
     receiver: Receiver,
-    /// The kernel's count of drops on each UDP socket, when last read.
-    overflows: Vec<u32>,
+    reading: Reading,
     acceptor: Acceptor,
     connections: Connections,
     stop_by: Option<Instant>,
 }
 
 impl Worker {
-    pub fn new(core: Dispatcher, listeners: Vec<StreamListener>) -> io::Result<Self> {
+    pub fn new(
+        number: usize,
+        core: Dispatcher,
+        listeners: Vec<StreamListener>,
+        cpu_time: CpuTime,
+    ) -> io::Result<Self> {
         let (poll, alarm) = (Poll::new()?, Alarm::new()?);
         poll.add(&alarm.0, Token::Alarm.pack(), Interest::Arrivals)?;
         poll.add(&core.inbox.bell.0, Token::Inbox.pack(), Interest::Arrivals)?;
-        for (index, listener) in core.udp.iter().enumerate() {
-            poll.add(&listener.socket, Token::Udp(index).pack(), Interest::WhileReadable)?;
-        }
+        let reading = Reading::new(number, &core, &poll, cpu_time)?;
         for (index, listener) in listeners.iter().enumerate() {
             poll.add(&listener.socket, Token::Listener(index).pack(), Interest::Arrivals)?;
         }
@@ -80,7 +54,7 @@ impl Worker {
             alarm,
             armed: None,
             receiver: Receiver::new(),
-            overflows: vec![0; core.udp.len()],
+            reading,
             acceptor: Acceptor::new(listeners),
             connections: Connections::new(),
             stop_by: None,
@@ -126,10 +100,16 @@ impl Worker {
         let is_due = self.core.next_timeout().is_some_and(|due| due <= now);
         let panicked = is_due && !self.core.handle(Input::Timeout);
         self.core.flush();
+        self.reading.review(&mut self.core, &self.poll);
         // A timer that panics may stay due, and must not make the worker spin.
         let not_before = if panicked { Instant(now.0 + ALARM_STEP) } else { now };
         let timeout = self.core.next_timeout().map(|due| due.max(not_before));
-        let others = [self.connections.next_due(), self.acceptor.next_due(), self.stop_by];
+        let others = [
+            self.connections.next_due(),
+            self.acceptor.next_due(),
+            self.reading.next_due(),
+            self.stop_by,
+        ];
         match others.into_iter().fold(timeout, earliest) {
             Some(due) if due <= now => return false,
             Some(due) => self.arm(due),
@@ -156,6 +136,8 @@ impl Worker {
                 }
                 Letter::Serve(id) => self.connections.wake(id, self.core.now.instant),
                 Letter::Close(id) => self.connections.close(id, &mut self.core),
+                Letter::Lend => self.reading.lend(&mut self.core, &self.poll),
+                Letter::Read(loan) => self.reading.take(loan, &mut self.core, &self.poll),
                 Letter::Stop => {
                     self.stop_by = Some(self.core.now.instant + LAST_WRITES);
                     self.acceptor = Acceptor::new(Vec::new());
@@ -166,19 +148,24 @@ impl Worker {
         self.core.flush();
     }
 
-    fn read_datagrams(&mut self, index: usize, readiness: Readiness) {
+    fn read_datagrams(&mut self, number: usize, readiness: Readiness) {
+        let Some(listener) = self.reading.socket(number) else { return };
         if readiness.is_error() {
-            for quoted in self.receiver.bounces(&self.core.udp[index].socket) {
+            for quoted in self.receiver.bounces(&listener.socket) {
                 self.core.shared.metrics.bounces.inc();
                 self.core.handle(Input::Bounced { quoted });
             }
         }
         // An error here only repeats one from the error queue. It took no datagram with it, and
         // epoll reports the socket again while one is waiting.
-        let count = self.receiver.receive(&self.core.udp[index].socket).unwrap_or(0);
-        let lag = if count == BATCH { self.measure_backlog(index) } else { Duration::ZERO };
+        let count = self.receiver.receive(&listener.socket).unwrap_or(0);
+        self.core.shared.datagrams.fetch_add(count as u64, Ordering::Relaxed);
+        let lag = if count == BATCH { self.measure_backlog(listener) } else { Duration::ZERO };
+        if lag > BACKLOG {
+            self.core.shared.backlogs.fetch_add(1, Ordering::Relaxed);
+        }
         self.core.note_lag(lag);
-        let bound = self.core.udp[index].address;
+        let bound = listener.address;
         for Datagram { bytes, remote, local } in self.receiver.datagrams() {
             let local = local.map_or(bound, |local| (local, bound.port()).into());
             let flow = Flow { transport: Transport::Udp, local, remote };
@@ -195,10 +182,10 @@ impl Worker {
     }
 
     /// Counts what the socket has lost, and says how long the batch just read has waited.
-    fn measure_backlog(&mut self, index: usize) -> Duration {
-        let socket = &self.core.udp[index].socket;
+    fn measure_backlog(&self, listener: &UdpListener) -> Duration {
+        let socket = &listener.socket;
         if let Ok(total) = sys::dropped_datagrams(socket) {
-            let before = std::mem::replace(&mut self.overflows[index], total);
+            let before = listener.overflows.swap(total, Ordering::Relaxed);
             self.core.shared.metrics.overflows.inc_by(total.wrapping_sub(before).into());
         }
         let now = Duration::from_millis(self.core.now.unix.0);

@@ -1,4 +1,5 @@
-//! The Linux system calls that neither the standard library nor socket2 has. All `unsafe` is here.
+//! The Linux system calls that neither the standard library nor socket2 has.  All of the library's
+//! `unsafe` is here.
 
 mod address;
 mod poll;
@@ -14,7 +15,7 @@ use libc::c_int;
 
 pub use poll::{Alarm, Bell, Interest, Poll, Readiness};
 pub use receive::{Datagram, Receiver};
-pub use schedule::wake_without_preempting;
+pub use schedule::{process_time, wake_without_preempting};
 pub use send::{Outgoing, Sender};
 
 /// The most datagrams that one system call reads or writes.

@@ -25,6 +25,19 @@ pub enum Interest {
     Arrivals,
     /// Reported once whenever bytes arrive, room to write appears, or the other end hangs up.
     Changes,
+    /// Never reported, but for at most one error.
+    Nothing,
+}
+
+impl Interest {
+    fn events(self) -> c_int {
+        match self {
+            Self::WhileReadable => libc::EPOLLIN,
+            Self::Arrivals => libc::EPOLLIN | libc::EPOLLET,
+            Self::Changes => libc::EPOLLIN | libc::EPOLLOUT | libc::EPOLLRDHUP | libc::EPOLLET,
+            Self::Nothing => libc::EPOLLONESHOT,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -59,16 +72,30 @@ impl Poll {
 
     /// Watches `source` until it is closed.
     pub fn add(&self, source: &impl AsRawFd, token: u64, interest: Interest) -> io::Result<()> {
-        let events = match interest {
-            Interest::WhileReadable => libc::EPOLLIN,
-            Interest::Arrivals => libc::EPOLLIN | libc::EPOLLET,
-            Interest::Changes => libc::EPOLLIN | libc::EPOLLOUT | libc::EPOLLRDHUP | libc::EPOLLET,
-        };
-        let mut event = libc::epoll_event { events: events as u32, u64: token };
+        self.control(libc::EPOLL_CTL_ADD, source, token, interest)
+    }
+
+    /// For a source that has been added, with which it cannot fail.
+    pub fn change(&self, source: &impl AsRawFd, token: u64, interest: Interest) {
+        let _ = self.control(libc::EPOLL_CTL_MOD, source, token, interest);
+    }
+
+    /// Does nothing if the source has not been added.
+    pub fn remove(&self, source: &impl AsRawFd) {
+        let _ = self.control(libc::EPOLL_CTL_DEL, source, 0, Interest::Nothing);
+    }
+
+    fn control(
+        &self,
+        action: c_int,
+        source: &impl AsRawFd,
+        token: u64,
+        interest: Interest,
+    ) -> io::Result<()> {
+        let mut event = libc::epoll_event { events: interest.events() as u32, u64: token };
         let (poll, source) = (self.descriptor.as_raw_fd(), source.as_raw_fd());
         // SAFETY: `event` outlives the call.
-        checked(unsafe { libc::epoll_ctl(poll, libc::EPOLL_CTL_ADD, source, &raw mut event) })
-            .map(drop)
+        checked(unsafe { libc::epoll_ctl(poll, action, source, &raw mut event) }).map(drop)
     }
 
     /// Says how many events there are for [`Self::event`]. There is no timeout, as the kernel

@@ -7,8 +7,9 @@ use std::{io, mem, ptr};
 use super::address::{Control, RawAddress, control_value};
 use super::{BATCH, checked};
 
-/// No datagram is larger, so none is cut short. Pages that are never written cost nothing.
-const SLOT: usize = 65_536;
+/// No datagram is larger, so none is cut short. Pages that are never written cost nothing. The odd
+/// size keeps a batch's datagrams from sharing one set of the processor's cache.
+const SLOT: usize = 65_536 + 1088;
 
 pub struct Datagram<'a> {
     pub bytes: &'a [u8],

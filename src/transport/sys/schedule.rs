@@ -1,5 +1,7 @@
 //! How the kernel schedules a worker.
 
+use std::time::Duration;
+
 use libc::c_int;
 
 fn policy() -> c_int {
@@ -22,6 +24,14 @@ pub fn wake_without_preempting() {
     if policy() == libc::SCHED_OTHER {
         set_policy(libc::SCHED_BATCH);
     }
+}
+
+/// The CPU time that all threads have used.
+pub fn process_time() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` is a timespec to write to.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &raw mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 #[cfg(test)]

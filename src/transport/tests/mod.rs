@@ -125,9 +125,15 @@ impl Rig {
         Self::new(settings("127.0.0.1", &[transport]))
     }
 
+    /// The process seems to keep a core busy, so each worker reads its own sockets.
     fn new(settings: Settings) -> Self {
+        Self::spending(settings, || Now::read().instant - Instant(0))
+    }
+
+    fn spending(settings: Settings, cpu_time: fn() -> Duration) -> Self {
         let registry = Registry::default();
-        let bound = Network::bind(&settings, &registry).unwrap();
+        let mut bound = Network::bind(&settings, &registry).unwrap();
+        bound.cpu_time = cpu_time;
         let address = match settings.sip.listen[0].transport {
             Transport::Udp => bound.sockets[0].udp[0].address,
             _ => bound.sockets[0].streams[0].socket.local_addr().unwrap(),

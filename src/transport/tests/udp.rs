@@ -1,4 +1,5 @@
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::*;
 
@@ -29,6 +30,41 @@ fn every_worker_takes_a_share_of_udp_and_of_tcp() {
             other => panic!("{other:?}"),
         };
         assert_eq!((0..40).map(worker).collect::<HashSet<_>>().len(), 2);
+    }
+}
+
+#[test]
+fn one_worker_reads_a_light_load_and_each_source_keeps_its_order_as_sockets_move() {
+    static CPU_SECONDS: AtomicU64 = AtomicU64::new(0);
+    let cpu_time = || Duration::from_secs(CPU_SECONDS.load(Ordering::Relaxed));
+    let rig = Rig::spending(settings("127.0.0.1", &[Transport::Udp]), cpu_time);
+    let phones: Vec<_> = (0..40).map(|_| udp_socket("127.0.0.1").0).collect();
+    let (mut sent, mut next) = (0, HashMap::new());
+    // Three messages from each phone. Says which workers read them.
+    let mut round = || {
+        std::thread::sleep(Duration::from_millis(10));
+        for (number, phone) in (sent..sent + 3).flat_map(|n| phones.iter().map(move |p| (n, p))) {
+            phone.send_to(&large(number, 0), rig.address).unwrap();
+        }
+        sent += 3;
+        let reader = |_| {
+            let Seen::Message { flow, bytes, worker, .. } = rig.next() else { panic!() };
+            let number = next.entry(flow.remote).and_modify(|number| *number += 1).or_insert(0);
+            assert_eq!(bytes, large(*number, 0));
+            worker
+        };
+        (0..3 * phones.len()).map(reader).collect::<HashSet<_>>()
+    };
+    for _ in 0..2 {
+        assert!((0..1000).any(|_| round() == [0].into()));
+        // Whichever socket the kernel tells, its reader hears of it.
+        rig.order(1, [send(rig.flow_to(closed_port()), INVITE)]);
+        assert_eq!(rig.next(), Seen::Bounced(INVITE.to_vec()));
+        let is_shared = |_| {
+            CPU_SECONDS.fetch_add(1, Ordering::Relaxed);
+            round().len() == 2
+        };
+        assert!((0..1000).any(is_shared));
     }
 }
 
