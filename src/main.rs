@@ -1,7 +1,10 @@
 //! The `tandem` command.
 
+#[allow(unsafe_code)]
+mod allocator;
+
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Recycling = allocator::Recycling;
 
 fn main() -> std::process::ExitCode {
     tandem::run()
