@@ -132,6 +132,7 @@ impl Turn<'_> {
     }
 
     /// `spread` is any number that differs between requests.
+    #[cold]
     pub(super) fn unavailable(&self, reason: Refused, spread: u64) -> Reply {
         self.shared.meters.refuse(reason);
         Reply::new(503)
@@ -205,6 +206,7 @@ impl Turn<'_> {
     }
 
     /// One line a second at most. Only a proven address is worded for fail2ban to match.
+    #[cold]
     fn log_flood(&self, source: &Flow, proven: bool) {
         let (now, next) = (self.now.instant.0, &self.shared.rates.next_log);
         if next

@@ -23,6 +23,7 @@ const FLOW_HEADER: &str = "Tandem-Flow";
 const OPAQUE: &[u8] = b"opaque=\"";
 
 /// Appends the shared branch, and the name of the parameter that our own follows in.
+#[cold]
 pub(super) fn write_branch(request: &Request, copy: &Message, egress: &Flow, out: &mut Vec<u8>) {
     let message = &request.message;
     let origin = message
@@ -45,6 +46,7 @@ pub(super) fn write_branch(request: &Request, copy: &Message, egress: &Flow, out
 }
 
 /// Starts a challenge's `opaque` with `NODE~`.
+#[cold]
 pub(super) fn sign_challenge(challenge: &mut Reply, node: NodeName) {
     let (lines, mark) = (challenge.lines_mut(), format!("{node}~"));
     let (at, text) = match memchr::memmem::find(lines, OPAQUE) {
@@ -55,6 +57,7 @@ pub(super) fn sign_challenge(challenge: &mut Reply, node: NodeName) {
 }
 
 /// The `NODE~` that the request's credentials have brought back.
+#[cold]
 fn challenger(request: &Message) -> Option<&[u8]> {
     request.all(Name::Authorization).chain(request.all(Name::ProxyAuthorization)).find_map(
         |value| {
@@ -66,6 +69,7 @@ fn challenger(request: &Message) -> Option<&[u8]> {
 }
 
 /// Leaves `opaque` as the authenticator made it.
+#[cold]
 pub(super) fn unsign_answer(request: &mut Message) {
     if let Some(mark) = challenger(request) {
         request.replace(request.span(mark), b"");
@@ -76,6 +80,7 @@ impl Scene<'_> {
     /// Where an answer that a member has handed over really came from.
     ///
     /// What members pass on as proxies starts with their Via, so no phone can pose as this.
+    #[cold]
     pub(super) fn take_handed_flow(&self, request: &mut Message, method: Method) -> Option<Flow> {
         let first = request.headers().next().filter(|first| {
             first.is(FLOW_HEADER) && !matches!(method, Method::Ack | Method::Cancel)
@@ -90,6 +95,7 @@ impl Scene<'_> {
     }
 
     /// The member that handed it over vouches for nothing: it must pass authentication here.
+    #[cold]
     pub(super) fn check_handed_over(
         &self,
         request: &mut Request,
@@ -128,6 +134,7 @@ impl Turn<'_> {
 
     /// Shows an ACK or a CANCEL that we know nothing of to the other members, as it is.
     /// Returns whether one of them is down, and so may have been its owner.
+    #[cold]
     pub(super) fn hand_over(&mut self, request: &Request) -> bool {
         let scene = self.scene();
 

@@ -79,6 +79,7 @@ impl Scene<'_> {
         }))
     }
 
+    #[cold]
     fn lookup_temporary(&self, uri: &Uri<'_>, source: &Flow) -> Option<Vec<Target>> {
         let own = |id| self.site.key(id).filter(|key| key.id == id).map(|key| key.secret.clone());
         let found = gruu::Temporary::open(uri, |id| {
@@ -211,6 +212,7 @@ impl Scene<'_> {
     }
 
     /// The binding that a member asks us to ring. It goes to no further member, so it cannot loop.
+    #[cold]
     pub(super) fn held_binding(
         &self,
         peer: NodeName,

@@ -31,7 +31,7 @@ pub(super) struct Context {
     /// The request came from a trunk.
     pub trusted: bool,
     pub record_routed: bool,
-    /// The earliest timer that any wheel holds for it.
+    /// When a wheel will wake it. Any other timer for it is out of date.
     pub wake: Option<Instant>,
     _counted: Counted,
 }

@@ -165,6 +165,7 @@ impl Scene<'_> {
     }
 
     /// A phone whose connection has dropped may have registered the same Contact on another.
+    #[cold]
     fn newer_flows(&self, request: &Request, contact: &Uri<'_>, old: &Flow) -> Vec<Attempt> {
         let user =
             request.message.address(Name::To).and_then(|to| self.aor_of(&to.uri, &request.source));

@@ -52,6 +52,7 @@ impl Context {
     }
 
     /// A branch got no usable answer: its target's next attempt, if any, takes over.
+    #[cold]
     pub(super) fn fail_branch(&mut self, turn: &mut Turn<'_>, index: usize, failure: Failure) {
         let branch = &mut self.branches[index];
         // One that was given up long ago says nothing of the present.
@@ -98,6 +99,7 @@ impl Context {
     }
 
     /// The target has come to `failure`. The caller then advances.
+    #[cold]
     pub(super) fn finish_fork(&mut self, turn: &mut Turn<'_>, fork: usize, failure: Failure) {
         self.keep_only(turn, fork, None);
         let Some(open) = &mut self.open else { return };
@@ -111,6 +113,7 @@ impl Context {
     }
 
     /// Section 16.10.
+    #[cold]
     pub(super) fn handle_cancel(&mut self, turn: &mut Turn<'_>, cancel: &Request) {
         // One that a member has handed over is answered to the caller, not to the member.
         let handed_over = cancel.source.peer().is_some() && self.upstream.flow.peer().is_none();

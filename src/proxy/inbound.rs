@@ -176,6 +176,7 @@ impl Turn<'_> {
     }
 
     /// With a broken Via the answer can only go back to where the request came from.
+    #[cold]
     fn refuse_without_via(&mut self, message: &Message, method: Method, source: Flow) {
         if method == Method::Ack || message.get(Name::Via).is_none() {
             return self.shared.meters.drop_message(Dropped::Malformed);
@@ -191,6 +192,7 @@ impl Turn<'_> {
     }
 
     /// Section 8.2.7. Nothing is kept and nothing is sent twice, so a forged source gains little.
+    #[cold]
     pub(super) fn reply_statelessly(&mut self, request: &Message, upstream: &Hop, reply: &Reply) {
         self.reply_with_tag(request, upstream, reply, Kept::No);
     }

@@ -239,6 +239,7 @@ impl Scene<'_> {
     }
 
     /// A Route that the sender left decides the next hop of every target without a way of its own.
+    #[cold]
     fn follow_foreign_route(&self, request: &mut Request) {
         let reach = self.reach(request);
         for target in request

@@ -82,6 +82,7 @@ impl Context {
         }
     }
 
+    #[cold]
     fn note_refusal(&mut self, fork: usize, refusal: Option<Reply>) {
         if let Some((running, reply)) = self.running(fork).zip(refusal) {
             running.failure.get_or_insert(Failure::Local(reply));
@@ -287,10 +288,12 @@ fn wants_tls(request: &Message, attempt: &Attempt) -> bool {
         .any(Scheme::is_sips)
 }
 
+#[cold]
 fn no_secure_way() -> Reply {
     Reply::because(480, "No Secure Way To This Address")
 }
 
+#[cold]
 fn not_allowed() -> Reply {
     Reply::because(403, "Destination Not Allowed")
 }

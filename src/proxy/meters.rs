@@ -96,10 +96,12 @@ impl Meters {
         }
     }
 
+    #[cold]
     pub fn drop_message(&self, reason: Dropped) {
         self.dropped[reason as usize].inc();
     }
 
+    #[cold]
     pub(super) fn refuse(&self, reason: Refused) {
         self.refused[reason as usize].inc();
     }

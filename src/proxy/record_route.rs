@@ -88,6 +88,7 @@ impl Scene<'_> {
     }
 
     /// RFC 3327 and RFC 5626 section 5.1: lets the registrar reach the phone through us.
+    #[cold]
     pub(super) fn add_path(&self, request: &Request, copy: &mut Message, egress: &Flow) {
         let mut text = Vec::new();
         Token::to(request.source, Purpose::Path, request.key).sign(self.site, copy, &mut text);
@@ -212,6 +213,7 @@ impl Scene<'_> {
         }
     }
 
+    #[cold]
     fn alias(&self, message: &mut Message, token: Token) {
         let Some(contact) = message
             .address(Name::Contact)

@@ -177,6 +177,7 @@ impl Context {
         self.close(turn, &Bytes::from_static(ANSWERED_ELSEWHERE));
     }
 
+    #[cold]
     fn take_failure(
         &mut self,
         turn: &mut Turn<'_>,

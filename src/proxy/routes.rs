@@ -117,6 +117,7 @@ impl<'a> Scene<'a> {
         })
     }
 
+    #[cold]
     fn follow_path(&self, request: &mut Request, path: Verified) -> Result<(), Reply> {
         let end = path.token.end;
         let flow = if path.peer.is_some() {
@@ -133,6 +134,7 @@ impl<'a> Scene<'a> {
     }
 
     /// A strict router has put our Record-Route in the Request-URI, and the target last in Route.
+    #[cold]
     fn undo_strict_routing(&self, request: &mut Request) -> Result<(), Reply> {
         let message = &request.message;
         let ours = |uri: &Uri<'_>| match uri.user {
@@ -155,6 +157,7 @@ impl<'a> Scene<'a> {
         Ok(())
     }
 
+    #[cold]
     fn strip_own_maddr(&self, request: &mut Request) {
         let Some(uri) = request.message.uri().filter(|uri| uri.params.has("maddr")) else { return };
         let named = Uri { host: uri.target(), ..uri };

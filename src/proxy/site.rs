@@ -209,6 +209,7 @@ impl Site {
     }
 
     /// The nearest that this node has to a flow that another one made: only UDP can be taken over.
+    #[cold]
     pub(super) fn adopt(&self, flow: Flow, ingress: &Flow) -> Option<Flow> {
         if self.is_anycast(&flow) {
             return Some(flow);
@@ -218,6 +219,7 @@ impl Site {
     }
 
     /// The flow from this node's own address, for one from an anycast address.
+    #[cold]
     pub(super) fn unicast(&self, flow: &Flow) -> Option<Flow> {
         let own = self.listeners(flow.transport, flow.local).find(|ours| !ours.anycast)?;
         let ip = Some(own.address.ip()).filter(|ip| !ip.is_unspecified());

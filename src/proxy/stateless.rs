@@ -39,6 +39,7 @@ impl Turn<'_> {
     }
 
     /// A response that no transaction here is waiting for.
+    #[cold]
     pub(super) fn forward_response(&mut self, mut response: Message, source: &Flow) {
         let scene = self.scene();
         let top = response.top_via();

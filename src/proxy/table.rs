@@ -69,7 +69,12 @@ impl Turn<'_> {
         context.drop_spent_branches();
         match context.deadline(self.now.instant) {
             None => slot.remove(),
-            Some(due) if context.wake.is_none_or(|wake| due < wake) => {
+            // Once it is closed, an earlier timer should find at a glance that it has nothing to do.
+            Some(due)
+                if context
+                    .wake
+                    .is_none_or(|wake| due < wake || due > wake && context.open.is_none()) =>
+            {
                 context.wake = Some(due);
                 self.wheel.insert(due, context.key);
             }

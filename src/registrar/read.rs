@@ -171,6 +171,7 @@ fn read_instance<'a>(contact: &Address<'a>) -> Result<&'a [u8], Reply> {
     if plain { Ok(urn) } else { Err(Reply::because(400, "Malformed +sip.instance In Contact")) }
 }
 
+#[cold]
 fn too_many() -> Reply {
     Reply::because(403, "Too Many Contacts")
 }

@@ -16,7 +16,7 @@ impl Message {
     /// Replaces part of the Request-URI or of one header's value. An empty `range` inserts.
     pub fn replace(&mut self, range: Range<usize>, with: &[u8]) {
         let (from, to) = (range.start as u32, range.end as u32);
-        let shift = self.splice(range, &[with]);
+        let shift = self.splice(range, [with]);
         let moved = |offset: &mut u32| *offset = offset.wrapping_add(shift);
         if let Start::Request { uri, .. } = &mut self.start
             && to <= uri.end
@@ -27,6 +27,8 @@ impl Message {
             if line.start > from {
                 moved(&mut line.start);
                 moved(&mut line.value_start);
+            } else {
+                self.tags.forget(line.name);
             }
             moved(&mut line.value_end);
             moved(&mut line.end);
@@ -123,23 +125,25 @@ impl Message {
         bytes.extend_from_slice(&self.bytes);
         let mut lines = Vec::with_capacity(self.lines.len() + 6);
         lines.extend_from_slice(&self.lines);
-        Self { bytes, lines, start: self.start.clone(), ..*self }
+        Self { bytes, lines, start: self.start.clone(), tags: self.tags.clone(), ..*self }
     }
 
     fn insert(&mut self, at: usize, name: &str, value: &[u8]) {
         let start = self.lines.get(at).map_or(self.head_end, |line| line.start);
         let parts = [name.as_bytes(), b": ", value, b"\r\n"];
-        let length = self.splice(start as usize..start as usize, &parts);
+        let length = self.splice(start as usize..start as usize, parts);
         self.shift_lines(at, length);
         let (value_start, end) = (start + name.len() as u32 + 2, start + length);
         let name = Name::parse(name.as_bytes());
         self.seen |= name.bit();
+        self.tags.forget(name);
         self.lines.insert(at, Line { name, start, value_start, value_end: end - 2, end });
     }
 
     fn remove_line(&mut self, at: usize) {
         let line = self.lines.remove(at);
-        let shift = self.splice(line.start as usize..line.end as usize, &[]);
+        self.tags.forget(line.name);
+        let shift = self.splice(line.start as usize..line.end as usize, []);
         self.shift_lines(at, shift);
     }
 
@@ -154,12 +158,15 @@ impl Message {
     }
 
     /// Changes bytes before the empty line, and returns the growth as a wrapping number.
-    fn splice(&mut self, range: Range<usize>, parts: &[&[u8]]) -> u32 {
+    #[inline]
+    fn splice<const N: usize>(&mut self, range: Range<usize>, parts: [&[u8]; N]) -> u32 {
         let (old, added) = (self.bytes.len(), parts.iter().map(|part| part.len()).sum::<usize>());
         let new = old - range.len() + added;
-        self.bytes.resize(old.max(new), 0);
-        self.bytes.copy_within(range.end..old, range.start + added);
-        self.bytes.truncate(new);
+        if new != old {
+            self.bytes.resize(old.max(new), 0);
+            self.bytes.copy_within(range.end..old, range.start + added);
+            self.bytes.truncate(new);
+        }
         let mut at = range.start;
         for part in parts {
             self.bytes[at..at + part.len()].copy_from_slice(part);

@@ -1,5 +1,6 @@
 //! A message: its bytes, an index of its lines, and ways to read them.
 
+use std::cell::Cell;
 use std::fmt;
 use std::ops::Range;
 
@@ -19,6 +20,22 @@ pub struct Message {
     pub(super) fault: Option<Fault>,
     /// The names that have ever had a line, so that most searches end before they begin.
     pub(super) seen: u32,
+    pub(super) tags: Tags,
+}
+
+/// Where the tags lie within the values of From and To, once they have been looked for.
+#[derive(Clone, Default)]
+pub(super) struct Tags([Cell<Option<(u32, u32)>>; 2]);
+
+impl Tags {
+    fn of(&self, name: Name) -> Option<&Cell<Option<(u32, u32)>>> {
+        self.0.get([Name::From, Name::To].iter().position(|&tagged| tagged == name)?)
+    }
+
+    /// For when a line of this header changes, comes or goes.
+    pub fn forget(&self, name: Name) {
+        self.of(name).map(Cell::take);
+    }
 }
 
 #[derive(Clone)]
@@ -188,7 +205,14 @@ impl Message {
 
     /// The tag of From or To; empty if there is none.
     pub fn tag(&self, name: Name) -> &[u8] {
-        self.get(name).and_then(Address::tag_of).unwrap_or_default()
+        let Some((value, known)) = self.get(name).zip(self.tags.of(name)) else { return b"" };
+        let (from, to) = known.get().unwrap_or_else(|| {
+            let tag = Address::tag_of(value).unwrap_or(&value[..0]);
+            let from = (tag.as_ptr().addr() - value.as_ptr().addr()) as u32;
+            (from, from + tag.len() as u32)
+        });
+        known.set(Some((from, to)));
+        &value[from as usize..to as usize]
     }
 
     pub fn call_id(&self) -> &[u8] {

@@ -1,6 +1,6 @@
 //! Indexes a received message (RFC 3261 section 7).
 
-use super::message::{Line, Start};
+use super::message::{Line, Start, Tags};
 use super::text::{self, TOKEN};
 use super::{Fault, Message, Method, Name, Status};
 
@@ -28,14 +28,16 @@ impl Message {
             body: bytes.len() as u32,
             fault,
             seen: 0,
+            tags: Tags::default(),
         };
         message.index_lines(bytes, first + 1);
         let end = message.measure_body(bytes);
-        message.bytes.reserve_exact(end + HEADROOM);
+        message.bytes = Vec::with_capacity(end + HEADROOM);
         message.bytes.extend_from_slice(&bytes[..end]);
         Some(message)
     }
 
+    #[cold]
     fn note(&mut self, fault: Fault) {
         self.fault.get_or_insert(fault);
     }
@@ -44,7 +46,9 @@ impl Message {
         // A stray CR or LF could end a line for the next hop that does not end one for us.
         let mut proper = bytes[..start].ends_with(b"\r\n");
         proper &= text::find(&bytes[..start], [b'\r']).is_none_or(|at| at + 2 == start);
-        while let Some((line, length, is_proper)) = first_line(&bytes[start..]) {
+        loop {
+            start = self.index_usual_lines(bytes, start);
+            let Some((line, length, is_proper)) = first_line(&bytes[start..]) else { break };
             let end = start + length;
             proper &= is_proper;
             if line.is_empty() {
@@ -62,20 +66,36 @@ impl Message {
         self.note(Fault::bad("Missing Empty Line After Headers"));
     }
 
+    /// Indexes lines for as long as they have a known name in its usual spelling, one space, a
+    /// value and CRLF. Returns where the first other line starts.
+    fn index_usual_lines(&mut self, bytes: &[u8], start: usize) -> usize {
+        let offset = |rest: &[u8]| (bytes.len() - rest.len()) as u32;
+        let mut rest = &bytes[start..];
+        while let Some((name, [b' ', value @ ..])) = Name::starting(rest)
+            && let Some(length) = text::find(value, [b'\r', b'\n'])
+            && let (found @ [b'!'..=u8::MAX, ..], [b'\r', b'\n', next @ ..]) =
+                value.split_at(length)
+            && let [.., b'!'..=u8::MAX] = found
+        {
+            let (start, value_start, end) = (offset(rest), offset(value), offset(next));
+            self.seen |= name.bit();
+            self.lines.push(Line { name, start, value_start, value_end: end - 2, end });
+            rest = next;
+        }
+        bytes.len() - rest.len()
+    }
+
     /// `line` lies at `start`, and its line break before `end`.
-    #[inline]
+    #[inline(never)]
     fn index_line(&mut self, line: &[u8], start: u32, end: u32) -> Option<()> {
         let bounds = |rest: &[u8]| {
             let rest = text::trim_start(rest);
             let from = start + (line.len() - rest.len()) as u32;
             (from, from + text::trim(rest).len() as u32)
         };
-        let (name, rest) = match Name::starting(line) {
-            Some(usual) => usual,
-            None => match TOKEN.split(line) {
-                ([], _) => return self.fold(line, start, end, bounds(line)),
-                (name, rest) => (Name::parse(name), text::trim_start(rest).strip_prefix(b":")?),
-            },
+        let (name, rest) = match TOKEN.split(line) {
+            ([], _) => return self.fold(line, start, end, bounds(line)),
+            (name, rest) => (Name::parse(name), text::trim_start(rest).strip_prefix(b":")?),
         };
         let (value_start, value_end) = bounds(rest);
         self.seen |= name.bit();
@@ -84,6 +104,7 @@ impl Message {
     }
 
     /// Joins a line that has no name to the header above it.
+    #[cold]
     fn fold(&mut self, line: &[u8], start: u32, end: u32, (from, to): (u32, u32)) -> Option<()> {
         let folded = matches!(line[0], b' ' | b'\t');
         let last = self.lines.last_mut().filter(|last| folded && last.end == start)?;

@@ -100,9 +100,13 @@ pub struct Reply {
 
 impl Reply {
     pub fn new(status: u16) -> Self {
-        Self::because(status, Status(status).reason())
+        let status = Status(status);
+        Self { status, reason: status.reason().into(), headers: Vec::new() }
     }
 
+    /// With a reason of its own, which ordinary traffic never needs.
+    #[cold]
+    #[inline(never)]
     pub fn because(status: u16, reason: impl Into<Cow<'static, str>>) -> Self {
         Self { status: Status(status), reason: reason.into(), headers: Vec::new() }
     }

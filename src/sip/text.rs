@@ -78,7 +78,11 @@ pub fn find<const N: usize>(text: &[u8], wanted: [u8; N]) -> Option<usize> {
             .map(|mask| mask.trailing_zeros() as usize)
     };
     let Some(last) = text.last_chunk() else {
-        return text.iter().position(|byte| wanted.iter().any(|wanted| wanted == byte));
+        let Some((head, tail)) = text.first_chunk::<8>().zip(text.last_chunk::<8>()) else {
+            return text.iter().position(|byte| wanted.iter().any(|wanted| wanted == byte));
+        };
+        let at = in_block([*head, *tail].as_flattened().as_array()?)?;
+        return Some(if at < 8 { at } else { at + text.len() - 16 });
     };
     let mut blocks = text.as_chunks().0.iter().enumerate();
     // The last block overlaps the others, which are known by then to hold nothing.

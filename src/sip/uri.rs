@@ -8,7 +8,8 @@ use super::text::{self, Class};
 use crate::net::push_ipv4;
 
 /// Phones leave `#` unescaped in what is dialled, so it is let through.
-static USERINFO: Class = Class::alphanumeric_and(b"-_.!~*'()&=+$,;?/%#:");
+static USER: Class = Class::alphanumeric_and(b"-_.!~*'()&=+$,;?/%#");
+static PASSWORD: Class = Class::alphanumeric_and(b"-_.!~*'()&=+$,;?/%#:");
 static PARAMS: Class = Class::alphanumeric_and(b"-_.!~*'()[]/:&+$%;=#");
 static HEADERS: Class = Class::alphanumeric_and(b"-_.!~*'()[]/?:+$%&=@;,");
 static OPAQUE: Class = Class::alphanumeric_and(b"-_.!~*'()[];/?:@&=+$,%#");
@@ -93,15 +94,15 @@ impl<'a> Uri<'a> {
 
     fn with_sip_parts(mut self, mut rest: &'a [u8]) -> Option<Self> {
         // The user part may hold `?` and `;`, so only an `@` shows where it ends.
-        if let Some((userinfo, after)) =
-            text::split_once(rest, b'@').filter(|(userinfo, _)| USERINFO.holds(userinfo))
-        {
-            (self.user, self.password) = match text::split_once(userinfo, b':') {
-                Some((user, password)) => (Some(user), Some(password)),
-                None => (Some(userinfo), None),
-            };
-            self.user.filter(|user| !user.is_empty())?;
-            rest = after;
+        let (user, mut after) = USER.split(rest);
+        let mut password = None;
+        if let [b':', secret @ ..] = after {
+            let (secret, end) = PASSWORD.split(secret);
+            (password, after) = (Some(secret), end);
+        }
+        if let [b'@', host @ ..] = after {
+            user.first()?;
+            (self.user, self.password, rest) = (Some(user), password, host);
         }
         (self.host, rest) = Host::parse_prefix(rest)?;
         if let Some(after) = rest.strip_prefix(b":") {
@@ -115,6 +116,7 @@ impl<'a> Uri<'a> {
         (params_ok && headers_ok).then_some(self)
     }
 
+    #[cold]
     fn with_tel_parts(mut self, rest: &'a [u8]) -> Option<Self> {
         let (number, params) = rest.split_at(memchr::memchr(b';', rest).unwrap_or(rest.len()));
         (self.user, self.params) = (Some(number), Params::unchecked(params));
@@ -139,14 +141,7 @@ impl<'a> Host<'a> {
 
     pub(super) fn parse_prefix(text: &'a [u8]) -> Option<(Self, &'a [u8])> {
         if let Some(inner) = text.strip_prefix(b"[") {
-            let (address, rest) = text::split_once(inner, b']')?;
-            let address = std::str::from_utf8(address).ok()?;
-            // RFC 5118 section 4.10: the RFC 3261 grammar allows an extra colon before IPv4.
-            let address = address
-                .parse::<Ipv6Addr>()
-                .or_else(|_| address.replacen(":::", "::", 1).parse())
-                .ok()?;
-            return Some((Self::Ip(address.to_canonical()), rest));
+            return parse_ipv6(inner).map(|(address, rest)| (Self::Ip(address), rest));
         }
         if let Some((address, rest)) = parse_ipv4(text)
             && !rest.first().is_some_and(|&next| HOSTNAME.has(next))
@@ -160,7 +155,7 @@ impl<'a> Host<'a> {
         if matches!(name[0], b'-' | b'.') || has_empty_label(name) {
             return None;
         }
-        Some((Self::Name(std::str::from_utf8(name).ok()?), rest))
+        Some((Self::Name(str::from_utf8(name).ok()?), rest))
     }
 
     pub fn ip(&self) -> Option<IpAddr> {
@@ -202,7 +197,18 @@ impl fmt::Display for Host<'_> {
 }
 
 fn has_empty_label(name: &[u8]) -> bool {
-    name.iter().zip(&name[1..]).any(|pair| pair == (&b'.', &b'.'))
+    text::find(name, [b'.']).is_some_and(|at| name[at..].windows(2).any(|pair| pair == b".."))
+}
+
+/// What follows a `[`.
+#[inline(never)]
+fn parse_ipv6(inner: &[u8]) -> Option<(IpAddr, &[u8])> {
+    let (address, rest) = text::split_once(inner, b']')?;
+    let address = std::str::from_utf8(address).ok()?;
+    // RFC 5118 section 4.10: the RFC 3261 grammar allows an extra colon before IPv4.
+    let address =
+        address.parse::<Ipv6Addr>().or_else(|_| address.replacen(":::", "::", 1).parse()).ok()?;
+    Some((address.to_canonical(), rest))
 }
 
 /// Unlike the standard library's, SIP's grammar allows leading zeros.

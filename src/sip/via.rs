@@ -44,6 +44,7 @@ impl<'a> Via<'a> {
 }
 
 /// Any name and version, with white space around the slashes.
+#[cold]
 fn skip_protocol(mut rest: &[u8]) -> Option<&[u8]> {
     for _name_and_version in 0..2 {
         let (_, after) = token(text::trim_start(rest))?;

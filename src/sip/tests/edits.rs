@@ -88,7 +88,8 @@ impl Edit {
 fn assert_index_is_true(message: &Message) {
     fn view(message: &Message) -> impl PartialEq + std::fmt::Debug {
         let headers: Vec<_> = message.headers().map(|h| (h.name, h.value, h.raw)).collect();
-        (message.fault(), message.uri_text(), headers, message.body())
+        let tags = [Name::From, Name::To].map(|name| message.tag(name));
+        (message.fault(), message.uri_text(), headers, tags, message.body())
     }
     let fresh = Message::parse(message.bytes()).unwrap();
     assert_eq!(view(message), view(&fresh));
@@ -107,6 +108,26 @@ fn a_new_header_goes_above_its_kind_or_else_below_the_vias() {
     let expected =
         "v: 1\nVia: 2\nRecord-Route: r\nTo: t\nRoute: new\nRoute: old\nContent-Length: 0";
     assert_eq!(show(request.bytes()), show(options(expected).bytes()));
+}
+
+#[test]
+fn a_tag_that_has_been_read_follows_every_edit() {
+    type Change<'a> = &'a dyn Fn(&mut Message);
+    for (name, other) in [(Name::From, Name::To), (Name::To, Name::From)] {
+        let mut request = options("From: <sip:a>;tag=1\nTo: <sip:a>;tag=1");
+        let edits: [(Change<'_>, &str); 6] = [
+            (&|message| message.prepend_first(Name::Via, b"v"), "1"),
+            (&|message| message.set(name, b"A <sip:bb>;tag=22"), "22"),
+            (&|message| message.prepend(name, b"<sip:c>;tag=333"), "333"),
+            (&|message| message.pop_first(name), "22"),
+            (&|message| message.replace(message.span(message.tag(name)), b"4"), "4"),
+            (&|message| message.set(name, b"<sip:d>"), ""),
+        ];
+        for (edit, tag) in edits {
+            edit(&mut request);
+            assert_eq!([name, other].map(|name| show(request.tag(name))), [tag, "1"]);
+        }
+    }
 }
 
 proptest! {

@@ -94,6 +94,15 @@ fn names_match_in_any_case_and_either_form() {
 }
 
 #[test]
+fn the_first_wanted_byte_is_found_in_text_of_any_length() {
+    for (length, first) in (0..50).flat_map(|length| (0..=length).map(move |at| (length, at))) {
+        let mut text = vec![b'a'; length];
+        text[first..].iter_mut().step_by(3).for_each(|byte| *byte = b';');
+        assert_eq!(text::find(&text, [b',', b';']), (first < length).then_some(first), "{length}");
+    }
+}
+
+#[test]
 fn a_fold_is_white_space() {
     let request = options("CSeq:\n 0042\n\tOPTIONS \nSubject: one\n \n   two");
     let cseq = request.cseq().unwrap();
