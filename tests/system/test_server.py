@@ -1,6 +1,7 @@
 """Starting, reloading and stopping."""
 
 import json
+import os
 import re
 import signal
 import socket
@@ -186,3 +187,12 @@ def test_a_damaged_key_gets_one_line_and_is_not_replaced(server: Server) -> None
         [line] = server.refusal("serve").splitlines()
         assert key.name in line and key.read_text() == "damaged"
         key.write_bytes(good)
+
+
+def test_workers_run_as_batch_threads(server: Server) -> None:
+    def policies() -> set[int]:
+        tasks = Path(f"/proc/{server.process.child.pid}/task").iterdir()
+        workers = [task for task in tasks if "sip" in (task / "comm").read_text()]
+        return {os.sched_getscheduler(int(task.name)) for task in workers}
+
+    wait_until(lambda: policies() == {os.SCHED_BATCH}, "the workers' policy")
