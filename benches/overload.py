@@ -18,7 +18,8 @@ import rig
 from harness import isolate
 
 PERIOD_US = 10_000
-TRIAL_SECONDS = 3
+# Long enough that the queue cannot hide a rate which is too high.
+TRIAL_SECONDS = 10
 AFTER_SECONDS = 6
 
 
