@@ -2,6 +2,7 @@
 
 import json
 import os
+import select
 import signal
 import socket
 import subprocess
@@ -86,14 +87,19 @@ def kamailio(folder: Path, tls: bool) -> Iterator[int]:
         probe += "i: 1\r\nCSeq: 1 OPTIONS\r\nl: 0\r\n\r\n"
         with suppress(OSError), socket.create_connection(("127.0.0.1", 5060), 2) as connection:
             connection.sendall(probe.encode())
-            return bool(connection.recv(100))
+            return bool(connection.recv(4096))
         return False
 
     try:
         wait_until(answers, "Kamailio")
         yield child.pid
     finally:
+        # Its workers hold the ports until each has freed its share of the memory.
+        ends = [os.pidfd_open(pid) for pid in family(child.pid)]
         os.killpg(child.pid, signal.SIGKILL)
+        for end in ends:
+            select.select([end], [], [])
+            os.close(end)
         child.wait()
 
 
