@@ -6,7 +6,7 @@ use super::table::{Entry, Shard};
 use super::{Location, SHARDS};
 use crate::time::UnixTime;
 
-/// Entries looked at in one call: well under a millisecond.
+/// Entries looked at in one call: a few milliseconds' work if all of them have expired.
 const BUDGET: usize = 4_000;
 
 impl Location {

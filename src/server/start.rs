@@ -130,8 +130,10 @@ fn start_workers(
         });
     };
     let (engine, tracer) = (engine.clone(), tracer.clone());
+    // The first reads all UDP while the load is light, and a sweep would hold every request up.
+    let does_chores = bound.workers() - 1;
     let make = move |index| Tapped {
-        handler: Worker::new(engine.clone(), index == 0, Now::read())
+        handler: Worker::new(engine.clone(), index == does_chores, Now::read())
             .expect("the script has loaded once already"),
         tracer: tracer.clone(),
     };

@@ -146,6 +146,10 @@ impl Network {
 }
 
 impl Bound {
+    pub fn workers(&self) -> usize {
+        self.sockets.len()
+    }
+
     /// Starts the workers. `make` is called on each one's thread with its number, and `commit`
     /// for each [`crate::net::Output::Commit`].
     pub fn start<H: Handler + 'static>(
